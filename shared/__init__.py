@@ -1,0 +1,1 @@
+"""What the services and the workers have in common. It imports neither."""

@@ -1,0 +1,1 @@
+"""The arq worker, its jobs and its schedules."""
