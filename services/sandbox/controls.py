@@ -1,0 +1,167 @@
+"""Routes under /control/ that make things happen on Stripe's side: for scripts, and the index page."""
+
+import json
+from collections.abc import Callable
+from dataclasses import asdict
+from typing import Annotated, Any, TypeVar
+
+import msgspec
+from msgspec import Meta, Struct
+from starlette.requests import Request
+from starlette.responses import RedirectResponse, Response
+from starlette.routing import Route
+
+from services.sandbox.courier import Courier, Faults
+from services.sandbox.errors import SandboxError
+from services.sandbox.model import Json, Shape
+from services.sandbox.params import parse_form
+from services.sandbox.sandbox import Sandbox
+from services.sandbox.store import DAY_S
+from services.sandbox.web import from_browser, json_response, read_text, refuse_cross_origin, root_of
+from shared.clock import format_time
+
+Chance = Annotated[float, Meta(ge=0, le=1)]
+B = TypeVar("B", bound="Body")
+
+
+class Body(Struct, forbid_unknown_fields=True):
+    pass
+
+
+class ClockBody(Body):
+    seconds: Annotated[int, Meta(ge=0, le=3660 * DAY_S)]
+
+
+class FaultsBody(Body):
+    duplicate: Chance = 0
+    reorder: Chance = 0
+    delay: Chance = 0
+    drop: Chance = 0
+    delay_s: Annotated[float, Meta(ge=0, le=3600)] = 2
+
+
+class ShapeBody(Body):
+    shape: Shape
+
+
+class RefundBody(Body):
+    payment_intent: str
+    amount_cents: int | None = None
+
+
+class DisputeBody(RefundBody):
+    status: str = "needs_response"
+
+
+class StatusBody(Body):
+    status: str
+
+
+class SettleBody(Body):
+    succeeded: bool = True
+
+
+class FailingBody(Body):
+    failing: bool = True
+
+
+class Controls:
+    def __init__(self, sandbox: Sandbox, courier: Courier | None) -> None:
+        self.sandbox = sandbox
+        self.courier = courier
+
+    def routes(self) -> list[Route]:
+        return [
+            _get("/clock", self.clock),
+            _post("/clock", ClockBody, self.advance),
+            _get("/faults", self.faults),
+            _post("/faults", FaultsBody, self.set_faults),
+            _get("/shape", self.shape),
+            _post("/shape", ShapeBody, self.set_shape),
+            _post("/refunds", RefundBody, self.refund),
+            _post("/refunds/{id}/fail", Body, self.fail_refund),
+            _post("/disputes", DisputeBody, self.dispute),
+            _post("/disputes/{id}", StatusBody, self.update_dispute),
+            _post("/sessions/{id}/settle", SettleBody, self.settle),
+            _post("/subscriptions/{id}/fail_renewals", FailingBody, self.fail_renewals),
+        ]
+
+    def clock(self) -> Json:
+        clock = self.sandbox.clock
+        return {"now": format_time(clock.now()), "unix": clock.unix(), "offset_s": clock.offset_s}
+
+    def advance(self, body: ClockBody, _: str) -> Json:
+        self.sandbox.advance(body.seconds)
+        return self.clock()
+
+    def faults(self) -> Json:
+        return asdict(self._courier().faults)
+
+    def set_faults(self, body: FaultsBody, _: str) -> Json:
+        self._courier().faults = Faults(**msgspec.structs.asdict(body))
+        return self.faults()
+
+    def shape(self) -> Json:
+        return {"shape": self.sandbox.shape}
+
+    def set_shape(self, body: ShapeBody, _: str) -> Json:
+        self.sandbox.shape = body.shape
+        return self.shape()
+
+    def refund(self, body: RefundBody, _: str) -> Json:
+        return self.sandbox.retrieve(self.sandbox.refund(body.payment_intent, body.amount_cents))
+
+    def fail_refund(self, _: Body, refund_id: str) -> Json:
+        self.sandbox.fail_refund(refund_id)
+        return self.sandbox.retrieve(refund_id)
+
+    def dispute(self, body: DisputeBody, _: str) -> Json:
+        return self.sandbox.retrieve(
+            self.sandbox.dispute(body.payment_intent, body.amount_cents, body.status)
+        )
+
+    def update_dispute(self, body: StatusBody, dispute_id: str) -> Json:
+        self.sandbox.update_dispute(dispute_id, body.status)
+        return self.sandbox.retrieve(dispute_id)
+
+    def settle(self, body: SettleBody, session_id: str) -> Json:
+        self.sandbox.settle_delayed(session_id, body.succeeded)
+        return self.sandbox.retrieve(session_id)
+
+    def fail_renewals(self, body: FailingBody, subscription_id: str) -> Json:
+        self.sandbox.fail_renewals(subscription_id, body.failing)
+        return self.sandbox.retrieve(subscription_id)
+
+    def _courier(self) -> Courier:
+        if self.courier is None:
+            raise SandboxError("This sandbox delivers no webhooks.", status=404)
+        return self.courier
+
+
+def _get(path: str, read: Callable[[], Json]) -> Route:
+    async def endpoint(_: Request) -> Response:
+        return json_response(read())
+
+    return Route(f"/control{path}", endpoint)
+
+
+def _post(path: str, kind: type[B], act: Callable[[B, str], Json]) -> Route:
+    async def endpoint(request: Request) -> Response:
+        refuse_cross_origin(request)
+        answer = act(_decode(await read_text(request), kind), request.path_params.get("id", ""))
+        return (
+            RedirectResponse(f"{root_of(request)}/", 303) if from_browser(request) else json_response(answer)
+        )
+
+    return Route(f"/control{path}", endpoint, methods=["POST"])
+
+
+def _decode(text: str, kind: type[B]) -> B:
+    """JSON or a form, told apart by the text because `curl -d` labels both as a form."""
+    try:
+        fields: dict[str, Any] = json.loads(text) if text.lstrip().startswith("{") else parse_form(text)
+        return msgspec.convert(
+            {name: value for name, value in fields.items() if value != ""}, kind, strict=False
+        )
+    except (ValueError, RecursionError, msgspec.ValidationError) as error:
+        raise SandboxError(f"Invalid body: {error}") from error

@@ -1,0 +1,157 @@
+"""The hosted pages: Checkout, the billing portal, and an index that stands in for the Dashboard."""
+
+from itertools import islice
+from typing import Any, get_args
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from starlette.requests import Request
+from starlette.responses import HTMLResponse, RedirectResponse, Response
+from starlette.routing import Route
+
+from services.sandbox.courier import Courier
+from services.sandbox.errors import SandboxError, require
+from services.sandbox.model import Customer, Json, PaymentIntent, PortalSession, Price, Session, Shape
+from services.sandbox.params import parse_form
+from services.sandbox.sandbox import Sandbox
+from services.sandbox.web import read_text, refuse_cross_origin, root_of
+from shared.clock import from_unix
+
+RECENT_PAYMENTS = 50
+ZERO_DECIMAL = "bif clp djf gnf jpy kmf krw mga pyg rwf vnd vuv xaf xof xpf"
+HEADERS = {
+    "Cache-Control": "no-store",
+    "Content-Security-Policy": (
+        "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'"
+    ),
+}
+
+
+def money(amount_cents: int, currency: str) -> str:
+    whole, cents = divmod(amount_cents, 100)
+    return (
+        f"{amount_cents:,} {currency.upper()}"
+        if currency in ZERO_DECIMAL.split()
+        else f"{whole:,}.{cents:02} {currency.upper()}"
+    )
+
+
+templates = Environment(
+    loader=PackageLoader(__package__),
+    autoescape=True,
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+templates.filters.update(money=money, time=lambda seconds: f"{from_unix(seconds):%Y-%m-%d %H:%M} UTC")
+
+
+def page(request: Request, name: str, status: int = 200, **context: Any) -> Response:
+    html = templates.get_template(f"{name}.html").render(root=root_of(request), **context)
+    return HTMLResponse(html.encode(errors="replace"), status, HEADERS)
+
+
+class Pages:
+    def __init__(self, sandbox: Sandbox, courier: Courier | None) -> None:
+        self.sandbox = sandbox
+        self.courier = courier
+
+    def routes(self) -> list[Route]:
+        return [
+            Route("/", self.index),
+            Route("/pay/{id}", self.checkout),
+            Route("/pay/{id}", self.submit_checkout, methods=["POST"]),
+            Route("/portal/{id}", self.portal),
+            Route("/portal/{id}", self.submit_portal, methods=["POST"]),
+        ]
+
+    async def index(self, request: Request) -> Response:
+        with self.sandbox.moment():
+            records = self.sandbox.state.records
+            intents = (each for each in reversed(records.values()) if isinstance(each, PaymentIntent))
+            return page(
+                request,
+                "index",
+                sandbox=self.sandbox,
+                courier=self.courier,
+                records=records,
+                payments=list(islice(intents, RECENT_PAYMENTS)),
+                shapes=get_args(Shape),
+            )
+
+    async def checkout(self, request: Request) -> Response:
+        with self.sandbox.moment():
+            return page(
+                request, "checkout", session=self.sandbox.state.get(Session, request.path_params["id"])
+            )
+
+    async def submit_checkout(self, request: Request) -> Response:
+        action = (await _form(request)).get("action", "pay")
+        require(action in ("pay", "delayed", "coupon", "cancel"), f"Unknown action: {action}", "action")
+        with self.sandbox.moment():
+            session = self.sandbox.state.get(Session, request.path_params["id"])
+            if action == "cancel":  # leaving the page does nothing to the session
+                return RedirectResponse(session.params.get("cancel_url", f"{root_of(request)}/"), 303)
+            if session.status != "complete":  # a second click goes where the first did
+                discount_percent = 100 if action == "coupon" else 0
+                self.sandbox.pay(session.id, delayed=action == "delayed", discount_percent=discount_percent)
+        return RedirectResponse(
+            session.params["success_url"].replace("{CHECKOUT_SESSION_ID}", session.id), 303
+        )
+
+    async def portal(self, request: Request) -> Response:
+        with self.sandbox.moment():
+            session, customer, features = self._visit(request)
+            return page(
+                request,
+                "portal",
+                session=session,
+                subscriptions=[self.sandbox.state.records[each] for each in reversed(customer.subscriptions)],
+                offers=self._offers(features),
+                can_cancel=features["subscription_cancel"]["enabled"],
+            )
+
+    async def submit_portal(self, request: Request) -> Response:
+        form = await _form(request)
+        with self.sandbox.moment():
+            session, customer, features = self._visit(request)
+            subscription = form.get("subscription", "")
+            require(subscription in customer.subscriptions, "That is not this customer's subscription.")
+            cancelling = features["subscription_cancel"]
+            match form.get("action"):
+                case "change" if form.get("price") in [price.id for price in self._offers(features)]:
+                    updating = features["subscription_update"]
+                    self.sandbox.change_plan(
+                        subscription,
+                        form["price"],
+                        invoice_now=updating["proration_behavior"] == "always_invoice",
+                        prorate=updating["proration_behavior"] != "none",
+                        end_trial=updating["trial_update_behavior"] == "end_trial",
+                    )
+                case "cancel" if cancelling["enabled"]:
+                    self.sandbox.cancel(
+                        subscription,
+                        at_period_end=cancelling["mode"] == "at_period_end",
+                        prorate=cancelling["proration_behavior"] != "none",
+                    )
+                case "resume":
+                    self.sandbox.resume(subscription)
+                case _:
+                    raise SandboxError("The portal's configuration does not allow that.")
+        return RedirectResponse(f"{root_of(request)}/portal/{session.id}", 303)
+
+    def _visit(self, request: Request) -> tuple[PortalSession, Customer, Json]:
+        session = self.sandbox.state.get(PortalSession, request.path_params["id"])
+        features = self.sandbox.retrieve(session.configuration)["features"]
+        return session, self.sandbox.state.get(Customer, session.customer), features
+
+    def _offers(self, features: Json) -> list[Price]:
+        update = features["subscription_update"]
+        if not (update["enabled"] and "price" in update["default_allowed_updates"]):
+            return []
+        offered = {price_id for product in update["products"] for price_id in product["prices"]}
+        return [price for price in self.sandbox.prices.values() if price.id in offered]
+
+
+async def _form(request: Request) -> Json:
+    refuse_cross_origin(request)
+    return parse_form(await read_text(request))
