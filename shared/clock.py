@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 class Clock:
     """The wall clock plus an offset, which only the sandbox and tests ever move.
 
-    Signatures and tokens are about the real world and always go by the wall clock.
+    Signatures, tokens and retries are about the real world and always go by the wall clock.
     """
 
     def __init__(self, offset_s: int = 0) -> None:

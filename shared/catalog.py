@@ -1,0 +1,148 @@
+"""The catalog: what is for sale, read from a TOML file."""
+
+import tomllib
+from collections import Counter
+from collections.abc import Iterator
+from decimal import Decimal
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import msgspec
+from msgspec import Meta, Struct
+
+from shared.credits import MAX_CREDITS
+from shared.errors import ConfigError
+from shared.text import read_text_file
+
+MAX_CHARGE_CENTS = 99_999_999  # the largest charge that every payment method takes
+
+Cycle = Literal["monthly", "yearly"]
+Name = Annotated[str, Meta(min_length=1, max_length=250, pattern=r"\A[^\x00]*\Z")]
+Price = Annotated[int, Meta(ge=1, le=MAX_CHARGE_CENTS)]
+Count = Annotated[int, Meta(ge=1, le=MAX_CREDITS)]
+CountOrZero = Annotated[int, Meta(ge=0, le=MAX_CREDITS)]
+
+_NO_DECIMALS = "bif clp djf gnf jpy kmf krw mga pyg rwf vnd vuv xaf xof xpf"
+_THREE_DECIMALS = "bhd jod kwd omr tnd"
+
+
+class LooseCredits(Struct, frozen=True, forbid_unknown_fields=True):
+    price: Price
+    max_per_checkout: Count = 10_000
+
+
+class Pack(Struct, frozen=True, forbid_unknown_fields=True):
+    name: Name
+    credits: Count
+    price: Price
+
+
+class PlanPrice(Struct, frozen=True, forbid_unknown_fields=True):
+    price: Annotated[int, Meta(ge=0, le=MAX_CHARGE_CENTS)]
+    stripe_price: Name
+    retired_stripe_prices: tuple[Name, ...] = ()
+
+
+class Plan(Struct, frozen=True, forbid_unknown_fields=True):
+    name: Name
+    monthly_credits: CountOrZero
+    monthly: PlanPrice
+    yearly: PlanPrice | None = None
+    trial_days: Annotated[int, Meta(ge=0, le=730)] = 0
+    trial_credits: CountOrZero = 0
+    rollover: bool = False
+    features: tuple[str, ...] = ()
+
+
+class Offer(Struct, frozen=True):
+    """A plan on one billing cycle."""
+
+    plan_id: str
+    plan: Plan
+    cycle: Cycle
+    price: PlanPrice
+
+    @property
+    def stripe_prices(self) -> tuple[str, ...]:
+        return (self.price.stripe_price, *self.price.retired_stripe_prices)
+
+
+class Catalog(Struct, frozen=True, forbid_unknown_fields=True, dict=True):
+    currency: Annotated[str, Meta(pattern=r"\A[a-z]{3}\Z")]
+    credits: LooseCredits | None = None
+    packs: dict[str, Pack] = {}
+    plans: dict[str, Plan] = {}
+
+    def offers(self) -> Iterator[Offer]:
+        for plan_id, plan in self.plans.items():
+            yield Offer(plan_id, plan, "monthly", plan.monthly)
+            if plan.yearly:
+                yield Offer(plan_id, plan, "yearly", plan.yearly)
+
+    def offer(self, plan_id: str, cycle: str) -> Offer | None:
+        return next((o for o in self.offers() if (o.plan_id, o.cycle) == (plan_id, cycle)), None)
+
+    @cached_property
+    def by_stripe_price(self) -> dict[str, Offer]:
+        return {price: offer for offer in self.offers() for price in offer.stripe_prices}
+
+
+def major_units(cents: int, currency: str) -> Decimal:
+    """1299 is 12.99 dollars but 1299 yen."""
+    places = 0 if currency in _NO_DECIMALS.split() else 3 if currency in _THREE_DECIMALS.split() else 2
+    return Decimal(cents).scaleb(-places)
+
+
+def load_catalog(path: Path) -> Catalog:
+    heading = f"The catalog {path} has mistakes:"
+    try:
+        document = _trimmed(tomllib.loads(read_text_file(path)))
+    except tomllib.TOMLDecodeError as error:
+        raise ConfigError(heading, [f"it is not TOML: {error}"]) from None
+    if isinstance(document.get("currency"), str):
+        document["currency"] = document["currency"].lower()
+    if mistakes := list(_shape_mistakes(document, Catalog, "")):
+        raise ConfigError(heading, mistakes)
+    catalog = msgspec.convert(document, Catalog)
+    uses = Counter(price for offer in catalog.offers() for price in offer.stripe_prices)
+    if shared := [f"{price} is named more than once" for price, count in uses.items() if count > 1]:
+        raise ConfigError(heading, shared)
+    return catalog
+
+
+def _trimmed(value: Any) -> Any:
+    match value:
+        case str():
+            return value.strip()
+        case list():
+            return [_trimmed(item) for item in value]
+        case dict():
+            return {key: _trimmed(item) for key, item in value.items()}
+    return value
+
+
+_TABLES: dict[str, type[Struct]] = {"credits": LooseCredits, "monthly": PlanPrice, "yearly": PlanPrice}
+_GROUPS: dict[str, type[Struct]] = {"packs": Pack, "plans": Plan}
+
+
+def _shape_mistakes(table: object, shape: type[Struct], path: str) -> Iterator[str]:
+    """Every mistake under its dotted key; msgspec alone would stop at the first and hide the pack's id."""
+    if not isinstance(table, dict):
+        yield f"{path.rstrip('.')} must be a table"
+        return
+    fields = {field.name: field for field in msgspec.structs.fields(shape)}
+    yield from (f"{path}{key} is missing" for key, f in fields.items() if f.required and key not in table)
+    for key, value in table.items():
+        if key not in fields:
+            yield f"{path}{key} is not a known key (known here: {', '.join(fields)})"
+        elif key in _GROUPS and isinstance(value, dict):
+            for name, member in value.items():
+                yield from _shape_mistakes(member, _GROUPS[key], f"{key}.{name}.")
+        elif key in _TABLES and shape is not Pack:
+            yield from _shape_mistakes(value, _TABLES[key], f"{path}{key}.")
+        else:
+            try:
+                msgspec.convert(value, fields[key].type)
+            except msgspec.ValidationError as error:
+                yield f"{path}{key} = {value!r}: {error}"

@@ -1,0 +1,165 @@
+"""Connections to Postgres, and the one kind of transaction that creditd writes in."""
+
+import asyncio
+import re
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from contextlib import asynccontextmanager
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+from urllib.parse import parse_qsl, urlencode
+
+import asyncpg
+import msgspec
+
+from shared.errors import ConfigError
+
+if TYPE_CHECKING:
+    Pool: TypeAlias = asyncpg.Pool[asyncpg.Record]
+    Connection: TypeAlias = asyncpg.pool.PoolConnectionProxy[asyncpg.Record]
+else:
+    Pool, Connection = asyncpg.Pool, asyncpg.Connection
+Reader: TypeAlias = Pool | Connection
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+QUERY_TIMEOUT_S = 15
+
+# Settings are made per transaction, as a pooler may give each one another server connection.
+# The timeouts free the locks of a process that freezes. Every statement in these transactions
+# goes by key, so one plan serves all values, and it must not be a scan chosen while a table was small.
+_BEGIN = """
+BEGIN ISOLATION LEVEL READ COMMITTED;
+SET LOCAL statement_timeout = '12s';
+SET LOCAL idle_in_transaction_session_timeout = '8s';
+SET LOCAL plan_cache_mode = force_generic_plan;
+SET LOCAL enable_seqscan = off;
+SET LOCAL jit = off
+"""
+
+# Lost connections, read-only after a failover, deadlocks, exhausted resources, lock and statement
+# timeouts, shutdowns, I/O errors: none says anything about the data that was being written.
+_OUTAGE_STATES = ("08", "25", "28", "3D", "40", "53", "55", "57", "58")
+
+# Hosting providers add these for other drivers; asyncpg would pass them on to the server, which refuses.
+_FOREIGN_OPTIONS = {
+    "channel_binding",
+    "connect_timeout",
+    "connection_limit",
+    "pgbouncer",
+    "pool_timeout",
+    "supa",
+}
+
+_json = msgspec.json.Encoder()
+
+
+def is_outage(error: BaseException) -> bool:
+    """Whether the same work may well succeed later."""
+    if isinstance(error, asyncpg.PostgresError):
+        return error.sqlstate.startswith(_OUTAGE_STATES)
+    lost = (OSError, TimeoutError, asyncpg.InterfaceError, asyncpg.InternalClientError)
+    return isinstance(error, lost) and not isinstance(error, ValueError)
+
+
+@asynccontextmanager
+async def open_pool(url: str, size: int = 2) -> AsyncIterator[Pool]:
+    """A pool whose `json` and `jsonb` parameters are structs or lists of them, and results bytes."""
+    dsn = _dsn(url)
+    pool = await asyncpg.create_pool(
+        dsn,
+        min_size=0,
+        max_size=size,
+        timeout=5,
+        command_timeout=QUERY_TIMEOUT_S,
+        statement_cache_size=0 if await _behind_pooler(dsn) else 200,
+        max_cached_statement_lifetime=0,
+        server_settings={"application_name": "creditd"},
+        init=_set_codecs,
+        reset=_keep_session,
+    )
+    try:
+        yield pool
+    finally:
+        try:
+            await asyncio.wait_for(pool.close(), 5)
+        except TimeoutError:
+            pool.terminate()
+
+
+@asynccontextmanager
+async def transaction(pool: Pool) -> AsyncIterator[Connection]:
+    async with pool.acquire(timeout=QUERY_TIMEOUT_S) as connection:
+        try:
+            await connection.execute(_BEGIN)
+            yield connection
+            await connection.execute("COMMIT")
+        except BaseException:
+            await _roll_back(connection)
+            raise
+
+
+async def lock_ids(connection: Connection, ids: set[str]) -> None:
+    """Lock Stripe ids until the transaction ends, in one fixed order. They need no rows."""
+    if ids:
+        await connection.execute(
+            "SELECT count(pg_advisory_xact_lock(hashtextextended(id, 0))) FROM unnest($1::text[]) AS id",
+            sorted(ids),
+        )
+
+
+async def isolating(
+    run: Callable[[Sequence[Item]], Awaitable[Sequence[Result | Exception]]], items: Sequence[Item]
+) -> list[Result | Exception]:
+    """Run a batch. If it fails, other than by an outage, halve it until the bad item stands alone."""
+    try:
+        return list(await run(items))
+    except Exception as error:
+        if is_outage(error):
+            raise
+        if len(items) == 1:
+            return [error]
+    half = len(items) // 2
+    return await isolating(run, items[:half]) + await isolating(run, items[half:])
+
+
+def _dsn(url: str) -> str:
+    address, _, query = re.sub(r"^postgres(ql)?(\+\w+)?:", "postgresql:", url).partition("?")
+    options = [(name, value) for name, value in parse_qsl(query) if name not in _FOREIGN_OPTIONS]
+    return f"{address}?{urlencode(options)}" if options else address
+
+
+async def _behind_pooler(dsn: str) -> bool:
+    """A pooler makes up the process id that it greets with. Older ones lose prepared statements."""
+    try:
+        connection = await asyncpg.connect(dsn, timeout=5, statement_cache_size=0)
+    except (asyncpg.InvalidAuthorizationSpecificationError, asyncpg.InvalidCatalogNameError) as error:
+        raise ConfigError(f"Postgres refuses DATABASE_URL: {error}") from None
+    except (ValueError, IndexError):
+        raise ConfigError("DATABASE_URL cannot be read: percent-encode its password, and check its options") from None
+    try:
+        return bool(await connection.fetchval("SELECT pg_backend_pid()") != connection.get_server_pid())
+    finally:
+        await connection.close()
+
+
+async def _set_codecs(connection: Any) -> None:
+    await connection.set_type_codec("json", schema="pg_catalog", format="binary", encoder=_json.encode, decoder=bytes)
+    await connection.set_type_codec(  # in binary, jsonb is a version byte and then the text
+        "jsonb",
+        schema="pg_catalog",
+        format="binary",
+        encoder=lambda value: b"\x01" + _json.encode(value),
+        decoder=lambda data: data[1:],
+    )
+
+
+async def _keep_session(_connection: object) -> None:
+    """Nothing outlives a transaction, so a connection goes back to the pool without a round trip."""
+
+
+async def _roll_back(connection: Connection) -> None:
+    try:
+        await connection.execute("ROLLBACK", timeout=2)
+    except Exception as error:
+        if not is_outage(error):  # a lost connection has rolled back already
+            raise

@@ -1,0 +1,85 @@
+"""Catch-up: reading Stripe's Events API for what no webhook brought, or Redis lost."""
+
+from datetime import datetime, timedelta
+
+import msgspec
+import structlog
+from msgspec import Struct
+from msgspec.structs import replace
+
+from shared.clock import format_time, from_unix
+from shared.events.delivery import Delivery
+from shared.events.pipeline import process
+from shared.gateway.decode import read_envelope
+from shared.runtime import Runtime
+
+log = structlog.get_logger()
+
+RETENTION = timedelta(days=30)  # how long Stripe lists an event
+OVERLAP = timedelta(minutes=10)  # covers clock skew, and events that Stripe lists a little late
+
+
+class Pass(Struct, frozen=True):
+    """One reading of a span of time, from its newest event back."""
+
+    since: int
+    until: int
+    reached: int
+    after: str | None = None
+    listed: int = 0
+    new: int = 0
+    done: bool = False
+
+    @property
+    def gap_warning(self) -> str | None:
+        kept_since = from_unix(self.until) - RETENTION
+        if from_unix(self.since) >= kept_since:
+            return None
+        return (
+            f"Stripe keeps events for only 30 days. Those from {format_time(from_unix(self.since))} to "
+            f"{format_time(kept_since)} cannot be read: compare that span with the Stripe Dashboard."
+        )
+
+
+async def begin_pass(runtime: Runtime, since: datetime | None = None, *, scheduled: bool = False) -> Pass:
+    """From `since`, or else from the cursor. With no cursor yet, an operator's run reads all that
+    Stripe has, and the schedule only what is newer than the database.
+    """
+    now = runtime.clock.now()
+    [(cursor, installed_at)] = await runtime.pool.fetch("SELECT caught_up_to, created_at FROM installation")
+    if since is None:
+        start = cursor or (installed_at if scheduled else None)
+        since = start - OVERLAP if start else now - RETENTION
+    return Pass(int(since.timestamp()), int(now.timestamp()), reached=int(now.timestamp()))
+
+
+async def read_page(runtime: Runtime, reading: Pass) -> Pass:
+    events, has_more = await runtime.gateway.events(reading.since, reading.until, reading.after)
+    deliveries = [Delivery.of(*read_envelope(body), body) for body, _ in events]
+    processed = await process(runtime, deliveries)
+    reading = replace(reading, listed=reading.listed + len(events), new=reading.new + processed.new)
+    if has_more and events:
+        return replace(reading, after=deliveries[-1].id, reached=events[-1][1])
+    # The cursor promises that nothing before it is missing, so a pass that began after it cannot move it.
+    await runtime.pool.execute(
+        """UPDATE installation SET caught_up_to = greatest(caught_up_to, $2)
+           WHERE $1 <= coalesce(caught_up_to, created_at)""",
+        from_unix(reading.since),
+        from_unix(reading.until),
+    )
+    return replace(reading, reached=reading.since, done=True)
+
+
+async def continue_scheduled_pass(runtime: Runtime) -> bool:
+    """Read one page, and store how far that came so that any worker can go on. True if there is more."""
+    if stored := await runtime.pool.fetchval("SELECT catch_up_pass FROM installation"):
+        reading = msgspec.json.decode(stored, type=Pass)
+    if not stored or from_unix(reading.until) < runtime.clock.now() - timedelta(days=1):
+        reading = await begin_pass(runtime, scheduled=True)
+        if reading.gap_warning:
+            log.warning(reading.gap_warning)
+    reading = await read_page(runtime, reading)
+    await runtime.pool.execute("UPDATE installation SET catch_up_pass = $1", None if reading.done else reading)
+    if reading.done and reading.new:
+        log.warning("catch-up found events that no webhook had brought", count=reading.new)
+    return not reading.done

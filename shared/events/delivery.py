@@ -1,0 +1,27 @@
+"""An event as it travels and is stored. Its body is compressed once, on arrival, to about a quarter."""
+
+from datetime import UTC, datetime
+from typing import Self
+
+import zstandard
+from msgspec import Struct
+
+_compress = zstandard.ZstdCompressor(level=1).compress
+_decompress = zstandard.ZstdDecompressor().decompress
+
+
+class Delivery(Struct, frozen=True, array_like=True):
+    """Queued jobs hold these: add fields only at the end, and with defaults."""
+
+    id: str
+    type: str
+    received_at: datetime
+    packed: bytes
+
+    @classmethod
+    def of(cls, event_id: str, event_type: str, body: bytes) -> Self:
+        return cls(event_id, event_type, datetime.now(UTC), _compress(body))
+
+    @property
+    def body(self) -> bytes:
+        return _decompress(self.packed)

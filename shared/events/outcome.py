@@ -1,0 +1,45 @@
+"""What came of an event, and when to try it again."""
+
+from datetime import datetime, timedelta
+from typing import Literal
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+Status = Literal["applied", "ignored", "waiting", "dead"]
+
+MAX_WAIT = timedelta(hours=72)
+MAX_ATTEMPTS = 8  # of an event whose handling fails: about ten minutes of trying
+
+
+class Outcome(Struct, frozen=True):
+    status: Status
+    reason: str
+    account: str | None = None
+    waiting_for: tuple[str, ...] = ()  # ids whose arrival is worth another try
+    retry_in_s: int = 60
+    ask: bool = False  # Stripe's API can tell what is missing
+    is_ours: bool = True
+    failed: bool = False
+
+    @property
+    def urgency(self) -> int:
+        """Of several facts in one event, the one that needs the most attention speaks for it."""
+        return ("ignored", "applied", "waiting", "dead").index(self.status) * 2 + self.ask
+
+    def scheduled(self, attempts: int, received_at: datetime, now: datetime) -> tuple["Outcome", datetime | None]:
+        """The outcome to record, and the time of the next try. Each wait is about twice the last."""
+        if self.status != "waiting":
+            return self, None
+        if self.failed:
+            if attempts >= MAX_ATTEMPTS:
+                return replace(self, status="dead", reason=f"{self.reason} (after {attempts} attempts)"), None
+            return self, now + timedelta(seconds=self.retry_in_s * 2 ** (attempts - 1))
+        if self.ask:
+            return self, now + timedelta(seconds=self.retry_in_s)
+        deadline = received_at + MAX_WAIT
+        if now >= deadline:
+            return replace(
+                self, status="dead" if self.is_ours else "ignored", reason=f"{self.reason}, after 72 h"
+            ), None
+        return self, min(deadline, now + max(now - received_at, timedelta(seconds=self.retry_in_s)))

@@ -1,0 +1,178 @@
+"""From deliveries to outcomes: decode, settle and record a batch in one transaction.
+
+Only an outage escapes from here. Any other fault ends as the recorded outcome of the event behind it.
+"""
+
+import asyncio
+from collections import Counter
+from collections.abc import Sequence
+from datetime import UTC, datetime
+from functools import partial
+
+import structlog
+from msgspec import Struct
+from msgspec.structs import replace
+
+from shared import metrics
+from shared.database import Reader, isolating, transaction
+from shared.errors import StripeFailed
+from shared.events import inbox
+from shared.events.delivery import Delivery
+from shared.events.inbox import Event, Stored
+from shared.events.inquiry import inquire
+from shared.events.outcome import Outcome
+from shared.events.settle import settle
+from shared.gateway.decode import NotOurs, Undecodable
+from shared.gateway.facts import Notice
+from shared.runtime import Runtime
+from shared.text import storable
+
+log = structlog.get_logger()
+
+MAX_BATCH = 250  # each event takes up to three of Postgres's shared locks
+_RETRIES_AT_ONCE = 50
+_QUESTIONS_AT_ONCE = 4
+_ASKING_S = 10
+
+
+class Processed(Struct, frozen=True):
+    new: int  # events that the inbox did not have
+    more_due: bool  # `retry_due` has work to do at once
+
+
+class _Work(Struct):
+    """An event on its way through. It has a notice to settle, or already an outcome."""
+
+    stored: Stored
+    notice: Notice | None = None
+    outcome: Outcome | None = None
+
+
+async def process(runtime: Runtime, deliveries: Sequence[Delivery]) -> Processed:
+    """Record events that have just come. This never calls Stripe, so that nothing holds a batch up."""
+    unique = {delivery.id: delivery for delivery in deliveries}
+    seen = await inbox.known_ids(runtime.pool, unique)
+    batch = [_decoded(runtime, Stored(delivery)) for delivery in unique.values() if delivery.id not in seen]
+    metrics.EVENTS.labels("duplicate").inc(len(deliveries) - len(batch))
+    for event_id in seen:
+        log.info("event repeated", event_id=event_id)
+    return Processed(len(batch), await _run(runtime, batch))
+
+
+async def retry_due(runtime: Runtime) -> bool:
+    """Try again some of the events whose time has come. True if there may be more."""
+    due = await inbox.claim_due(runtime.pool, datetime.now(UTC), _RETRIES_AT_ONCE)
+    await _retry(runtime, due)
+    return bool(due)
+
+
+async def replay(runtime: Runtime, event_id: str) -> Event:
+    """Try an event again now, whatever its status. One that was applied has nothing more to give."""
+    event = await inbox.find_event(runtime.pool, event_id)
+    if event.status != "applied":
+        await _retry(runtime, [await inbox.load_for_replay(runtime.pool, event)])
+    return await inbox.find_event(runtime.pool, event_id)
+
+
+async def _retry(runtime: Runtime, events: Sequence[Stored]) -> None:
+    batch = [_decoded(runtime, stored) for stored in events]
+    await _run(runtime, batch, before_asking=True)
+    if questions := [work for work in batch if work.outcome and work.outcome.ask]:
+        turns = asyncio.Semaphore(_QUESTIONS_AT_ONCE)
+        deadline = asyncio.get_running_loop().time() + _ASKING_S
+        await asyncio.gather(*(_ask(runtime, work, turns, deadline) for work in questions))
+        await _run(runtime, questions)
+
+
+def _decoded(runtime: Runtime, stored: Stored) -> _Work:
+    try:
+        return _Work(stored, runtime.gateway.decoder.event(stored.delivery.type, stored.delivery.body))
+    except Exception as error:
+        return _Work(stored, outcome=_outcome_of(error, stored))
+
+
+async def _ask(runtime: Runtime, work: _Work, turns: asyncio.Semaphore, deadline: float) -> None:
+    notice, question = work.notice, work.outcome
+    assert notice is not None
+    assert question is not None
+    work.notice = None
+    try:
+        async with asyncio.timeout_at(deadline), turns:
+            work.notice = await inquire(runtime.gateway, notice, unmatched=question.account is None)
+    except (StripeFailed, TimeoutError) as error:
+        reason = f"{question.reason}. {str(error) or 'Stripe did not answer in time.'}"
+        work.outcome = replace(question, reason=reason, ask=False, retry_in_s=5)
+    except Exception as error:
+        work.outcome = _outcome_of(error, work.stored)
+
+
+def _outcome_of(error: Exception, stored: Stored) -> Outcome:
+    if isinstance(error, NotOurs):
+        return Outcome("ignored", str(error))
+    if isinstance(error, Undecodable):
+        return Outcome("dead", f"it cannot be decoded: {error}")
+    log.error("event failed", event_id=stored.delivery.id, exc_info=error)
+    return Outcome("waiting", f"failed with {type(error).__name__}: {error}", retry_in_s=5, failed=True)
+
+
+async def _run(runtime: Runtime, batch: Sequence[_Work], *, before_asking: bool = False) -> bool:
+    more_due = False
+    for start in range(0, len(batch), MAX_BATCH):
+        part = batch[start : start + MAX_BATCH]
+        results = await isolating(partial(_commit, runtime, before_asking), part)
+        for work, result in zip(part, results, strict=True):
+            if isinstance(result, Exception):
+                work.outcome = _outcome_of(result, work.stored)
+                _report(await _record(runtime.pool, [work]))
+            more_due |= result is True
+    return more_due
+
+
+async def _commit(runtime: Runtime, before_asking: bool, batch: Sequence[_Work]) -> list[bool]:
+    """For each event: whether it has left something to do at once."""
+    heard = [(work, work.notice) for work in batch if work.notice]
+    async with transaction(runtime.pool) as connection:
+        settlement = await settle(runtime, connection, [notice for _, notice in heard])
+        for (work, _), outcome in zip(heard, settlement.outcomes, strict=True):
+            work.outcome = outcome
+        done = [work for work in batch if not (before_asking and work.outcome and work.outcome.ask)]
+        events = await _record(connection, done)
+    _report(events)
+    settlement.publish(runtime)
+    return [settlement.woke_events or bool(w.outcome and w.outcome.ask and not w.outcome.retry_in_s) for w in batch]
+
+
+async def _record(writer: Reader, batch: Sequence[_Work]) -> list[Event]:
+    now = datetime.now(UTC)
+    events = []
+    for work in batch:
+        assert work.outcome is not None
+        delivery, attempts = work.stored.delivery, work.stored.attempts + 1
+        outcome, retry_at = work.outcome.scheduled(attempts, delivery.received_at, now)
+        event = Event(
+            id=delivery.id,
+            type=delivery.type,
+            status=outcome.status,
+            reason=storable(outcome.reason[:500]),
+            attempts=attempts,
+            object_id=work.notice.facts[0].id if work.notice else None,
+            account=outcome.account,
+            received_at=delivery.received_at,
+            processed_at=now,
+            retry_at=retry_at,
+            waiting_for=outcome.waiting_for or None,
+        )
+        events.append((event, delivery))
+    await inbox.record(writer, events)
+    return [event for event, _ in events]
+
+
+def _report(events: Sequence[Event]) -> None:
+    now = datetime.now(UTC)
+    for status, count in Counter(event.status for event in events).items():
+        metrics.EVENTS.labels(status).inc(count)
+    for event in events:
+        if event.status == "applied":
+            metrics.APPLY_SECONDS.observe((now - event.received_at).total_seconds())
+        write = log.error if event.status == "dead" else log.info
+        write("event recorded", event_id=event.id, status=event.status, reason=event.reason)

@@ -1,0 +1,160 @@
+"""Settling: record facts, work out what each payment is now worth, and post the difference.
+
+Webhooks, verify-session, catch-up, replay and the monthly release all come through here.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+
+import structlog
+from msgspec import Struct
+
+from shared.clock import Clock
+from shared.database import Connection, transaction
+from shared.events import inbox
+from shared.events.knowledge import Knowledge, News
+from shared.events.outcome import Outcome
+from shared.gateway.facts import Notice
+from shared.ledger.books import Books
+from shared.ledger.model import Entry
+from shared.live import Change
+from shared.payments.customers import mark_deleted
+from shared.payments.payment import PurchaseChange
+from shared.payments.reversals import load_reversed_cents, save_reversals
+from shared.payments.store import save_payments
+from shared.runtime import Runtime
+from shared.subscriptions.invoices import (
+    Invoice,
+    accounts_with_trial,
+    due_for_release,
+    load_invoices,
+    save_invoices,
+)
+from shared.subscriptions.release import PlanChange
+from shared.subscriptions.state import save_subscriptions
+
+log = structlog.get_logger()
+
+_RELEASES_AT_ONCE = 100
+
+
+class Settlement(Struct, frozen=True):
+    outcomes: list[Outcome]
+    entries: list[Entry]
+    accounts: list[str]
+    payments: list[Change]
+    woke_events: bool
+
+    def publish(self, runtime: Runtime) -> None:
+        """Tell the world. Call this only after the commit."""
+        runtime.announcer.announce(self.accounts, self.payments)
+        for entry in self.entries:
+            log.info(
+                "entry posted",
+                event_id=entry.event_id,
+                entry_id=entry.id,
+                account=entry.account,
+                type=entry.type,
+            )
+
+
+async def settle(runtime: Runtime, connection: Connection, notices: Sequence[Notice]) -> Settlement:
+    facts = [fact for notice in notices for fact in notice.facts]
+    known = await Knowledge.lock(connection, facts, runtime.catalog, runtime.clock.now())
+    outcomes, news = known.hear(notices), known.news
+    await save_reversals(connection, news.reversals.values())
+    await save_subscriptions(connection, news.subscriptions.values())
+    await mark_deleted(connection, news.deleted_customers)
+    books = await _post(connection, news, runtime.clock)
+    await save_payments(connection, news.payments.values())
+    changed = await books.save()
+    settled: list[Change] = [(news.payments[session_id].account, session_id) for session_id in news.settled]
+    return Settlement(outcomes, books.entries, changed, settled, await inbox.wake(connection, news.arrived))
+
+
+async def settle_now(runtime: Runtime, notice: Notice) -> Outcome:
+    """Settle facts that came from Stripe's API and not in an event. If one is refused, none is kept."""
+    try:
+        async with transaction(runtime.pool) as connection:
+            settlement = await settle(runtime, connection, [notice])
+            [outcome] = settlement.outcomes
+            if outcome.status == "dead":
+                raise _Refused
+    except _Refused:
+        return outcome
+    settlement.publish(runtime)
+    return outcome
+
+
+class _Refused(Exception):
+    pass
+
+
+async def release_months(runtime: Runtime) -> bool:
+    """Release some of the paid months that have begun. True if there may be more."""
+    due = await due_for_release(runtime.pool, runtime.clock.now(), _RELEASES_AT_ONCE)
+    if due:
+        async with transaction(runtime.pool) as connection:
+            books = await _post(connection, News(plans=due), runtime.clock)
+            changed = await books.save()
+        Settlement([], books.entries, changed, [], woke_events=False).publish(runtime)
+    return bool(due)
+
+
+async def _post(connection: Connection, news: News, clock: Clock) -> Books:
+    paid = [p for p in news.payments.values() if p.mode == "payment" and p.status == "completed"]
+    books = await Books.lock(connection, [p.account for p in paid] + [account for account, _ in news.plans], clock)
+    plans = await _invoices_by_plan(connection, news)
+    reversed_cents = await load_reversed_cents(
+        connection, [p.session_id for p in paid] + [invoice.id for plan in plans for invoice in plan]
+    )
+    purchases = [
+        PurchaseChange.of(
+            p,
+            reversed_cents.get(p.session_id, 0),
+            is_new=p.session_id in news.settled,
+            event_id=news.events.get(p.session_id),
+        )
+        for p in paid
+    ]
+    months = [PlanChange(plan, reversed_cents, news.events, books.now) for plan in plans]
+    await _load_for(books, purchases, months)
+
+    changes: list[PurchaseChange | PlanChange] = [*purchases, *months]
+    for change in changes:
+        change.give(books[change.account])
+    for change in changes:
+        change.take(books[change.account])
+    updated = {invoice.id: invoice for change in months for invoice in change.updated}
+    await save_invoices(connection, (news.invoices | updated).values())
+    return books
+
+
+async def _invoices_by_plan(connection: Connection, news: News) -> list[list[Invoice]]:
+    """All invoices, old and new, of each subscription to settle. The accounts must be locked."""
+    trials = [invoice for invoice in news.invoices.values() if any(line.trial for line in invoice.lines)]
+    had_trial = await accounts_with_trial(connection, {invoice.account for invoice in trials})
+    for invoice in sorted(trials, key=lambda invoice: invoice.paid_at):
+        invoice.has_trial = invoice.account not in had_trial
+        had_trial.add(invoice.account)
+    by_plan = defaultdict(list)
+    stored = await load_invoices(connection, {subscription for _, subscription in news.plans})
+    for invoice in (*stored, *news.invoices.values()):
+        by_plan[invoice.account, invoice.subscription].append(invoice)
+    return [invoices for plan, invoices in by_plan.items() if plan in news.plans]
+
+
+async def _load_for(books: Books, purchases: Sequence[PurchaseChange], months: Sequence[PlanChange]) -> None:
+    await books.load_paid_by(
+        [change.payment.session_id for change in purchases if change.to_take > 0]
+        + [source for change in months if change.had_credits and change.updated for source in change.sources]
+    )
+    await books.load_taken_for(
+        [change.payment.session_id for change in purchases if change.to_take < 0]
+        + [step.invoice.id for change in months for step in change.steps if step.is_reversal and step.amount > 0]
+    )
+    needs: Counter[str] = Counter()
+    changes: list[PurchaseChange | PlanChange] = [*purchases, *months]
+    for change in changes:
+        needs[change.account] += max(0, change.to_take)
+    await books.load_to_spend(needs)

@@ -1,0 +1,320 @@
+"""From Stripe's JSON to facts. Objects are recognised by the fields they have, never by a version string."""
+
+import json
+import re
+from collections.abc import Callable, Iterable
+from decimal import Decimal
+from functools import cache
+from typing import Any, TypeVar, overload
+
+import msgspec
+
+from shared.accounts import is_account
+from shared.credits import parse_credits
+from shared.errors import Invalid
+from shared.gateway import shapes
+from shared.gateway.facts import (
+    ACCOUNT_KEY,
+    CREDITS_KEY,
+    INSTANCE_KEY,
+    Checkout,
+    DeletedCustomer,
+    Fact,
+    InvoiceLine,
+    InvoicePayment,
+    Item,
+    Notice,
+    PaidInvoice,
+    PaymentStatus,
+    RefundedCharge,
+    Reversal,
+    ReversalKind,
+    State,
+    SubscriptionSnapshot,
+)
+
+T = TypeVar("T")
+Json = bytes | msgspec.Raw
+
+# What a webhook endpoint must send. Catch-up asks for the same, and Stripe lists at most 20 types at once.
+EVENT_TYPES = (
+    "charge.dispute.closed",
+    "charge.dispute.created",
+    "charge.dispute.updated",
+    "charge.refund.updated",
+    "charge.refunded",
+    "checkout.session.async_payment_failed",
+    "checkout.session.async_payment_succeeded",
+    "checkout.session.completed",
+    "checkout.session.expired",
+    "customer.deleted",
+    "customer.subscription.created",
+    "customer.subscription.deleted",
+    "customer.subscription.updated",
+    "invoice.paid",
+    "invoice_payment.paid",
+    "refund.created",
+    "refund.failed",
+    "refund.updated",
+)
+# These repeat what those say, and count if they come.
+_UNDERSTOOD = frozenset(EVENT_TYPES) | {
+    "charge.dispute.funds_reinstated",
+    "charge.dispute.funds_withdrawn",
+    "customer.subscription.paused",
+    "customer.subscription.resumed",
+}
+
+_SURROGATE = re.compile(rb"\\u[dD][89a-fA-F]")
+_MAX_QUANTITY = 10**9
+
+
+class NotOurs(Exception):
+    """The message says why the object is of no concern to us."""
+
+
+class Undecodable(Exception):
+    """The message says what is wrong with an object that may be ours."""
+
+
+@cache
+def _decoder(shape: Any) -> Callable[[Json], Any]:
+    return msgspec.json.Decoder(shape).decode
+
+
+def read(data: Json, shape: type[T]) -> T:
+    decode: Callable[[Json], T] = _decoder(shape)  # type: ignore[arg-type]
+    try:
+        try:
+            return decode(data)
+        except msgspec.DecodeError:
+            if not _SURROGATE.search(data):
+                raise
+            # Half an emoji in a name is valid JSON to Stripe but not to msgspec. It becomes "?".
+            return decode(json.dumps(json.loads(bytes(data)), ensure_ascii=False).encode(errors="replace"))
+    except RecursionError:
+        raise Undecodable("the JSON is nested too deeply") from None
+    except (msgspec.DecodeError, ValueError) as error:
+        raise Undecodable(f"{shape.__name__}: {error}") from None
+
+
+def read_envelope(body: bytes) -> tuple[str, str]:
+    """An event's id and type."""
+    try:
+        envelope = read(body, shapes.Envelope)
+    except Undecodable as error:
+        raise Invalid("invalid_event", f"The body is not a Stripe snapshot event ({error}).") from None
+    return envelope.id, envelope.type
+
+
+class Decoder:
+    """Knows whose objects are ours: those of one mode, and of one instance."""
+
+    def __init__(self, livemode: bool, instance: str | None) -> None:
+        self._livemode = livemode
+        self._instance = instance
+
+    def event(self, event_type: str, body: bytes) -> Notice:
+        if event_type not in _UNDERSTOOD:
+            raise NotOurs("creditd does not use this type of event")
+        event = read(body, shapes.Event)
+        if event.account:
+            raise NotOurs("the event is a Connect account's")
+        if event.livemode not in (None, self._livemode):
+            raise NotOurs(f"the event is from {'live' if event.livemode else 'test'} mode and the Stripe key is not")
+        return Notice(self._facts(event), event.id)
+
+    def _facts(self, event: shapes.Event) -> tuple[Fact, ...]:
+        data = event.data.object
+        match event.type.split("."):
+            case ["checkout", "session", happened]:
+                return (self.checkout(data, event.created, happened),)
+            case ["customer", "subscription", _]:
+                return (self.subscription(data, event.created, event.data.previous_attributes),)
+            case ["customer", "deleted"]:
+                return (DeletedCustomer(read(data, shapes.Expanded).id),)
+            case ["invoice", "paid"]:
+                return (self.invoice(read(data, shapes.Invoice), event.created),)
+            case ["invoice_payment", "paid"]:
+                return (invoice_payment(read(data, shapes.InvoicePayment)),)
+            case ["charge", "refunded"]:
+                return self._refunded_charge(read(data, shapes.Charge), event.created)
+            case ["charge", "dispute", _]:
+                return (reversal("dispute", read(data, shapes.Reversal), event.created),)
+            case _:
+                return (reversal("refund", read(data, shapes.Reversal), event.created),)
+
+    def checkout(self, data: Json, as_of: int, happened: str | None = None) -> Checkout:
+        owned = read(data, shapes.Owned)
+        account, credits_text = self._account(owned.metadata), (owned.metadata or {}).get(CREDITS_KEY)
+        if (account is None and credits_text is None) or owned.mode not in ("payment", "subscription"):
+            raise NotOurs(f"the Checkout Session is not a payment with metadata.{ACCOUNT_KEY}")
+        if account is None or (credits_text is None and owned.mode == "payment"):
+            raise Undecodable(f"the Checkout Session needs both metadata.{ACCOUNT_KEY} and metadata.{CREDITS_KEY}")
+        try:
+            bought = parse_credits(credits_text or "", name=f"metadata.{CREDITS_KEY}") if owned.mode == "payment" else 0
+        except Invalid as error:
+            raise Undecodable(error.detail) from None
+        session = read(data, shapes.Session)
+        return Checkout(
+            id=session.id,
+            account=account,
+            mode=owned.mode,
+            status=_payment_status(session, happened),
+            credits=bought,
+            total_cents=session.amount_total or 0,
+            currency=session.currency or "",
+            created=session.created or as_of,
+            payment_intent=_id(session.payment_intent),
+            subscription=_id(session.subscription),
+            invoice=_id(session.invoice),
+        )
+
+    def subscription(self, data: Json, as_of: int | None, previous: Json = b"null") -> SubscriptionSnapshot:
+        """With no `as_of`, the snapshot claims no more than to be as new as the subscription itself."""
+        found = read(data, shapes.Subscription)
+        created = found.created or as_of or 0
+        return SubscriptionSnapshot(
+            id=found.id,
+            account=self._account(found.metadata),
+            customer=_id(found.customer),
+            created=created,
+            had_trial=found.trial_end is not None or found.status == "trialing",
+            state=_state(found),
+            previous=_state_before(data, previous),
+            as_of=as_of or created,
+        )
+
+    def invoice(self, found: shapes.Invoice, as_of: int) -> PaidInvoice:
+        details = (found.parent and found.parent.subscription_details) or found.subscription_details
+        subscription = _id((details and details.subscription) or found.subscription)
+        if subscription is None:
+            raise NotOurs("the invoice is not a subscription's")
+        if found.status not in (None, "paid"):
+            raise NotOurs("the invoice is not paid")
+        # Before invoices had a copy of the subscription's metadata, its lines did.
+        copies = (line.metadata for line in found.lines.data if line.type == "subscription")
+        return PaidInvoice(
+            id=found.id,
+            subscription=subscription,
+            account=self._account(details.metadata if details else next(copies, None)),
+            customer=_id(found.customer),
+            total_cents=found.total,
+            currency=found.currency or "",
+            paid_at=(found.status_transitions and found.status_transitions.paid_at) or as_of,
+            payment_intent=_id(found.payment_intent),
+            lines=invoice_lines(found.lines.data),
+            has_more_lines=found.lines.has_more,
+        )
+
+    def _refunded_charge(self, charge: shapes.Charge, as_of: int) -> tuple[Fact, ...]:
+        payment_intent = _payment_intent(charge.payment_intent)
+        listed = charge.refunds.data if charge.refunds else []
+        total = RefundedCharge(
+            id=charge.id,
+            payment_intent=payment_intent,
+            invoice=_id(charge.invoice),
+            refunded_cents=charge.amount_refunded,
+            lists_refunds=bool(listed and charge.refunds and not charge.refunds.has_more),
+            is_ours=self._account(charge.metadata) is not None,
+            as_of=as_of,
+        )
+        return (total, *(reversal("refund", found, as_of, payment_intent) for found in listed))
+
+    def _account(self, metadata: shapes.Metadata) -> str | None:
+        if not metadata:
+            return None
+        if metadata.get(INSTANCE_KEY, self._instance) != self._instance:
+            raise NotOurs(f"metadata.{INSTANCE_KEY} names another instance")
+        account = metadata.get(ACCOUNT_KEY)
+        if account is None or (isinstance(account, str) and is_account(account)):
+            return account
+        raise Undecodable(f"metadata.{ACCOUNT_KEY} must be user:<id> or org:<number>, not {account!r:.80}")
+
+
+def invoice_lines(lines: Iterable[shapes.Line]) -> tuple[InvoiceLine, ...]:
+    """The lines that bill a subscription's price. One-off items, such as a set-up fee, are left out."""
+    found = []
+    for line in lines:
+        parent = line.parent or shapes.LineParent()
+        details = parent.subscription_item_details or parent.invoice_item_details or line
+        priced = line.pricing and line.pricing.price_details
+        price = _id((priced and priced.price) or line.price or line.plan)
+        if price is None or not (details.proration or parent.subscription_item_details or line.type == "subscription"):
+            continue
+        quantity = line.quantity_decimal or Decimal(1 if line.quantity is None else line.quantity)
+        if not (quantity.is_finite() and 0 <= quantity <= _MAX_QUANTITY) or line.period.end < line.period.start:
+            raise Undecodable(f"line {line.id} has an impossible quantity or period")
+        credited = details.proration_details and details.proration_details.credited_items
+        found.append(
+            InvoiceLine(
+                id=line.id,
+                price=price,
+                amount_cents=line.amount,
+                quantity=quantity,
+                start=line.period.start,
+                end=line.period.end,
+                proration=bool(details.proration),
+                credits_lines=credited.invoice_line_items if credited else (),
+            )
+        )
+    return tuple(found)
+
+
+def invoice_payment(found: shapes.InvoicePayment) -> InvoicePayment:
+    return InvoicePayment(found.id, _payment_intent(found.payment.payment_intent), _id(found.invoice))
+
+
+def reversal(kind: ReversalKind, found: shapes.Reversal, as_of: int, of_intent: str | None = None) -> Reversal:
+    payment_intent = _payment_intent(found.payment_intent or of_intent)
+    return Reversal(found.id, kind, payment_intent, found.amount, found.status or "", found.created or as_of, as_of)
+
+
+def _payment_status(session: shapes.Session, happened: str | None) -> PaymentStatus:
+    if session.status == "expired" or happened in ("expired", "async_payment_failed"):
+        return "failed"
+    complete = session.status == "complete" or (session.status is None and happened is not None)
+    nothing_to_pay = session.mode == "subscription" or session.amount_total == 0
+    if session.payment_status == "paid" or (
+        complete and nothing_to_pay and session.payment_status == "no_payment_required"
+    ):
+        return "completed"
+    intent = session.payment_intent  # the session itself never shows that a delayed payment failed
+    gave_up = isinstance(intent, shapes.Expanded) and intent.status in ("requires_payment_method", "canceled")
+    return "failed" if complete and gave_up else "pending"
+
+
+def _state(found: shapes.Subscription) -> State:
+    items = tuple(
+        Item(
+            price,
+            item.current_period_start or found.current_period_start,
+            item.current_period_end or found.current_period_end,
+        )
+        for item in found.items.data
+        if (price := _id(item.price or item.plan))
+    )
+    return State(found.status, items, bool(found.cancel_at_period_end), found.cancel_at)
+
+
+def _state_before(data: Json, previous: Json) -> State | None:
+    if not isinstance(changed := read(previous, object), dict):
+        return None
+    try:
+        return _state(msgspec.convert(read(data, dict) | changed, shapes.Subscription))
+    except msgspec.ValidationError:
+        return None  # it would only have helped to break a tie
+
+
+def _payment_intent(link: shapes.Link) -> str:
+    if link is None:
+        raise NotOurs("it names no PaymentIntent, as all our payments do")
+    return _id(link)
+
+
+@overload
+def _id(link: str | shapes.Expanded) -> str: ...
+@overload
+def _id(link: shapes.Link) -> str | None: ...
+def _id(link: shapes.Link) -> str | None:
+    return link.id if isinstance(link, shapes.Expanded) else link

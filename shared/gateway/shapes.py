@@ -1,0 +1,190 @@
+"""The fields of Stripe's objects that we read, from API version 2020-08-27 on.
+
+Where 2025-03-31.basil moved a field, both places are listed, and whichever is present counts.
+"""
+
+from decimal import Decimal
+from typing import Annotated, Any, Generic, TypeVar
+
+from msgspec import Meta, Raw, Struct
+
+T = TypeVar("T")
+
+Id = Annotated[str, Meta(pattern=r"\A[!-~]{1,255}\Z")]
+Time = Annotated[int, Meta(ge=0, lt=2**37)]
+Cents = Annotated[int, Meta(gt=-(10**15), lt=10**15)]
+Metadata = dict[str, Any] | None
+
+
+class Page(Struct, Generic[T]):
+    data: list[T] = []
+    has_more: bool = False
+
+
+class Expanded(Struct):
+    id: Id
+    status: str | None = None
+
+
+Link = Id | Expanded | None
+
+
+class EventData(Struct):
+    object: Raw
+    previous_attributes: Raw = Raw(b"null")
+
+
+class Envelope(Struct):
+    """The least that makes a snapshot event. What else is wrong with one is for an operator to see."""
+
+    id: Id
+    type: Id
+    data: EventData
+
+
+class Event(Envelope):
+    created: Time
+    livemode: bool | None = None
+    account: str | None = None
+
+
+class Session(Struct):
+    id: Id
+    mode: str | None = None
+    status: str | None = None
+    payment_status: str | None = None
+    amount_total: Cents | None = None
+    currency: Id | None = None
+    created: Time | None = None
+    payment_intent: Link = None
+    subscription: Link = None
+    invoice: Link = None
+
+
+class Owned(Struct):
+    """Read first: an object that is not ours may have any shape."""
+
+    metadata: Metadata = None
+    mode: Any = None
+
+
+class SubscriptionItem(Struct):
+    price: Link = None
+    plan: Link = None
+    current_period_start: Time | None = None
+    current_period_end: Time | None = None
+
+
+class Subscription(Struct):
+    id: Id
+    status: Id
+    items: Page[SubscriptionItem]
+    created: Time | None = None
+    customer: Link = None
+    metadata: Metadata = None
+    cancel_at: Time | None = None
+    cancel_at_period_end: bool | None = None
+    trial_end: Time | None = None
+    current_period_start: Time | None = None  # before basil
+    current_period_end: Time | None = None  # before basil
+
+
+class CreditedItems(Struct):
+    invoice_line_items: tuple[Id, ...] = ()
+
+
+class ProrationDetails(Struct):
+    credited_items: CreditedItems | None = None
+
+
+class Prorated(Struct, kw_only=True):
+    proration: bool | None = None
+    proration_details: ProrationDetails | None = None
+
+
+class LineParent(Struct):
+    subscription_item_details: Prorated | None = None
+    invoice_item_details: Prorated | None = None
+
+
+class PriceDetails(Struct):
+    price: Link = None
+
+
+class Pricing(Struct):
+    price_details: PriceDetails | None = None
+
+
+class Period(Struct):
+    start: Time
+    end: Time
+
+
+class Line(Prorated):  # before basil, the line itself says whether it is a proration
+    id: Id
+    amount: Cents
+    period: Period
+    quantity: int | None = None
+    quantity_decimal: Decimal | None = None
+    metadata: Metadata = None
+    parent: LineParent | None = None
+    pricing: Pricing | None = None
+    type: str | None = None  # before basil
+    price: Link = None  # before basil
+    plan: Link = None  # before basil
+
+
+class SubscriptionDetails(Struct):
+    subscription: Link = None
+    metadata: Metadata = None
+
+
+class InvoiceParent(Struct):
+    subscription_details: SubscriptionDetails | None = None
+
+
+class Transitions(Struct):
+    paid_at: Time | None = None
+
+
+class Invoice(Struct):
+    id: Id
+    total: Cents
+    lines: Page[Line]
+    status: str | None = None
+    currency: Id | None = None
+    customer: Link = None
+    status_transitions: Transitions | None = None
+    parent: InvoiceParent | None = None
+    subscription: Link = None  # before basil
+    subscription_details: SubscriptionDetails | None = None  # from 2023-06-29, before basil
+    payment_intent: Link = None  # before basil
+
+
+class PaidBy(Struct):
+    payment_intent: Link = None
+
+
+class InvoicePayment(Struct):
+    id: Id
+    invoice: Id | Expanded
+    payment: PaidBy
+
+
+class Reversal(Struct):
+    """A Refund or a Dispute."""
+
+    id: Id
+    amount: Annotated[int, Meta(ge=0, lt=10**15)]
+    status: Id | None = None
+    created: Time | None = None
+    payment_intent: Link = None
+
+
+class Charge(Struct):
+    id: Id
+    amount_refunded: Cents
+    payment_intent: Link = None
+    metadata: Metadata = None
+    invoice: Link = None  # before basil
+    refunds: Page[Reversal] | None = None  # before 2022-11-15

@@ -1,0 +1,76 @@
+"""API keys. Only a key's SHA-256 is stored; with 256 random bits it needs no slow hash."""
+
+import hashlib
+import secrets
+from datetime import datetime
+from typing import Literal
+
+from msgspec import Struct
+
+from shared.accounts import user_account
+from shared.database import Pool
+from shared.errors import Invalid, NotFound
+from shared.text import storable
+
+Role = Literal["user", "service", "admin"]
+
+_COLUMNS = "id, role, user_id, name, hint, created_at, revoked_at"
+
+
+class ApiKey(Struct, frozen=True):
+    id: int
+    role: Role
+    user_id: str | None
+    name: str | None
+    hint: str
+    created_at: datetime
+    revoked_at: datetime | None
+
+
+def digest_of(secret: str) -> bytes:
+    return hashlib.sha256(secret.encode(errors="replace")).digest()
+
+
+async def create_key(
+    pool: Pool, prefix: str, role: Role, user_id: str | None = None, name: str | None = None
+) -> tuple[ApiKey, str]:
+    """The new key and its secret, which cannot be had again."""
+    if (role == "user") != (user_id is not None):
+        raise Invalid("invalid_key", "A user key needs a user id, and the other roles take none.")
+    if user_id is not None:
+        user_account(user_id)
+    secret = prefix + secrets.token_hex(32)
+    [row] = await pool.fetch(
+        f"INSERT INTO api_keys (digest, role, user_id, name, hint) VALUES ($1, $2, $3, $4, $5) RETURNING {_COLUMNS}",
+        digest_of(secret),
+        role,
+        user_id,
+        name and storable(name),
+        secret[: len(prefix) + 4],
+    )
+    return ApiKey(*row), secret
+
+
+async def find_keys(pool: Pool, secrets_given: list[str]) -> list[ApiKey | None]:
+    """The unrevoked key for each secret. Nothing is cached, so a revocation holds at once everywhere."""
+    digests = {secret: digest_of(secret) for secret in set(secrets_given)}
+    rows = await pool.fetch(
+        f"SELECT digest, {_COLUMNS} FROM api_keys WHERE digest = ANY($1) AND revoked_at IS NULL",
+        list(digests.values()),
+    )
+    found = {digest: ApiKey(*fields) for digest, *fields in rows}
+    return [found.get(digests[secret]) for secret in secrets_given]
+
+
+async def list_keys(pool: Pool) -> list[ApiKey]:
+    return [ApiKey(*row) for row in await pool.fetch(f"SELECT {_COLUMNS} FROM api_keys ORDER BY id")]
+
+
+async def revoke_key(pool: Pool, key_id: int) -> ApiKey:
+    row = await pool.fetchrow(
+        f"UPDATE api_keys SET revoked_at = coalesce(revoked_at, now()) WHERE id = $1 RETURNING {_COLUMNS}",
+        key_id,
+    )
+    if row is None:
+        raise NotFound("key_not_found", f"There is no key with the id {key_id}.")
+    return ApiKey(*row)

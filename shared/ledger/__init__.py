@@ -1,0 +1,1 @@
+"""The ledger: accounts, their grants and holds, and the entries that record every change."""

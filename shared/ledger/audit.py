@@ -1,0 +1,89 @@
+"""The audit: recomputes every materialized figure from the records behind it, in one snapshot."""
+
+from msgspec import Struct
+
+from shared.credits import format_credits
+from shared.database import Pool
+
+_TIMEOUT_S = 3600
+MAX_LISTED = 1000  # for each check
+
+
+class Difference(Struct, frozen=True):
+    account: str
+    check: str
+    stored: str
+    recomputed: str
+
+
+class Report(Struct, frozen=True):
+    ok: bool
+    accounts: int
+    entries: int
+    differences: list[Difference]
+
+
+def _against_accounts(column: str, sums: str) -> str:
+    return f"""
+        SELECT coalesce(id, account), coalesce({column}, 0), coalesce(total, 0)
+        FROM accounts FULL JOIN ({sums} GROUP BY account) AS sums (account, total) ON account = id
+        WHERE coalesce({column}, 0) <> coalesce(total, 0)"""
+
+
+# Each query gives (account, stored, recomputed) where the two differ.
+_CHECKS = {
+    "balance equals the sum of entries": _against_accounts("balance", "SELECT account, sum(amount) FROM entries"),
+    "available equals what remains in grants": _against_accounts(
+        "balance - held", "SELECT account, sum(remaining) FROM grants"
+    ),
+    "held equals the active holds": _against_accounts(
+        "held", "SELECT account, sum(amount) FROM holds WHERE status = 'active'"
+    ),
+    "deficit equals what reversals still owe": _against_accounts(
+        "deficit", "SELECT account, sum(amount) FROM takings WHERE grant_id IS NULL"
+    ),
+    "deficit equals the last entry's": _against_accounts(
+        "deficit",
+        """SELECT account, sum(deficit_after) FROM entries
+           JOIN accounts ON (account, entries.id) = (accounts.id, last_entry)""",
+    ),
+    "total purchased equals the purchase entries": _against_accounts(
+        "purchased", "SELECT account, sum(amount) FROM entries WHERE type = 'purchase'"
+    ),
+    "total purchased equals the completed checkouts": _against_accounts(
+        "purchased",
+        "SELECT account, sum(credits) FROM payments WHERE mode = 'payment' AND status = 'completed'",
+    ),
+    "entry count equals the entries": _against_accounts(
+        "(SELECT sum(value::bigint) * 1000000 FROM jsonb_each_text(entry_counts))",
+        "SELECT account, count(*) * 1000000 FROM entries",
+    ),
+    "each entry follows from the one before": """
+        SELECT account, balance_after, running FROM (
+            SELECT account, balance_after, lag(balance_after, 1, 0::bigint) OVER history + amount AS running
+            FROM entries WINDOW history AS (PARTITION BY account ORDER BY id)
+        ) AS chain WHERE balance_after <> running""",
+    "a purchase's reversals equal what was taken back": """
+        SELECT account, reversed, coalesce(taken, 0) FROM payments
+        LEFT JOIN (SELECT source, sum(amount) AS taken FROM takings GROUP BY source) AS sums ON source = session_id
+        WHERE reversed <> coalesce(taken, 0)""",
+    "each grant equals the entry that brought it": """
+        SELECT account, grants.amount, coalesce(entries.amount, 0) FROM grants LEFT JOIN entries USING (account, id)
+        WHERE grants.amount IS DISTINCT FROM entries.amount""",
+}
+
+
+async def audit(pool: Pool) -> Report:
+    async with (
+        pool.acquire() as connection,
+        connection.transaction(isolation="repeatable_read", readonly=True),
+    ):
+        differences = [
+            Difference(account, check, format_credits(int(stored)), format_credits(int(recomputed)))
+            for check, query in _CHECKS.items()
+            for account, stored, recomputed in await connection.fetch(f"{query} LIMIT {MAX_LISTED}", timeout=_TIMEOUT_S)
+        ]
+        [(accounts, entries)] = await connection.fetch(
+            "SELECT (SELECT count(*) FROM accounts), (SELECT count(*) FROM entries)", timeout=_TIMEOUT_S
+        )
+    return Report(not differences, accounts, entries, differences)

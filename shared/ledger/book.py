@@ -1,0 +1,281 @@
+"""The ledger's rules, on one account in memory. Nothing here reads a database or a clock.
+
+Every method leaves three things true:
+
+    balance = what remains in grants + held
+    deficit = the takings that are still owed
+    there is a deficit only while nothing is available
+"""
+
+from collections.abc import Iterable, Sequence
+from datetime import UTC, datetime
+from uuid import UUID
+
+from msgspec.structs import replace
+
+from shared.credits import format_credits
+from shared.errors import TooFewCredits
+from shared.ledger.model import Account, Cause, Entry, EntryType, Grant, Hold, HoldStatus, Taking, new_id
+
+_NEVER = datetime.max.replace(tzinfo=UTC)
+
+
+class Book:
+    """An account, with as many of its grants, holds and takings as the work in hand needs."""
+
+    def __init__(self, account: Account, now: datetime) -> None:
+        self.account = account
+        self.now = now
+        self.grants: dict[UUID, Grant] = {}
+        self.holds: dict[UUID, Hold] = {}
+        self.takings: dict[UUID, Taking] = {}
+        self.entries: list[Entry] = []
+        self.changed: set[Grant | Hold | Taking] = set()
+
+    # Credits in
+
+    def grant(
+        self,
+        kind: EntryType,
+        amount: int,
+        cause: Cause,
+        *,
+        source: str | None = None,
+        expires_at: datetime | None = None,
+    ) -> tuple[Entry, Grant]:
+        entry = self._post(kind, amount, cause)
+        grant = Grant(entry.id, self.account.id, kind, source, amount, remaining=amount)
+        self.grants[grant.id] = grant
+        self.set_expiry(grant, expires_at)
+        if kind == "purchase":
+            self.account.purchased += amount
+        self._pay_deficit([grant], cause)
+        return entry, grant
+
+    # Credits out
+
+    def spend(self, kind: EntryType, amount: int, cause: Cause) -> Entry:
+        self._draw_available(amount)
+        return self._post(kind, -amount, cause)
+
+    # Holds
+
+    def hold(self, amount: int, expires_at: datetime, description: str | None, reference_id: str | None) -> Hold:
+        portions = [(grant.id, part) for grant, part in self._draw_available(amount)]
+        hold = Hold(
+            new_id(self.now),
+            self.account.id,
+            amount,
+            "active",
+            expires_at,
+            portions,
+            description,
+            reference_id,
+        )
+        self.holds[hold.id] = hold
+        self.changed.add(hold)
+        self.account.held += amount
+        self._look_again_by(expires_at)
+        return hold
+
+    def capture(self, hold: Hold, amount: int, cause: Cause) -> Entry:
+        """Spend part or all of a hold, whatever has become of its grants, and release the rest."""
+        self.account.held -= amount
+        entry = self._post("consumption", -amount, cause)
+        hold.entry_id = entry.id
+        self._end_hold(hold, "captured", self.now, spent=amount)
+        return entry
+
+    def release(self, hold: Hold) -> None:
+        self._end_hold(hold, "released", self.now)
+
+    def _end_hold(self, hold: Hold, status: HoldStatus, at: datetime, spent: int = 0) -> None:
+        hold.status = status
+        self.changed.add(hold)
+        self.account.held -= hold.amount - spent
+        grants = [self.grants[grant_id] for grant_id, _ in hold.portions]
+        for grant, (_, portion) in zip(grants, hold.portions, strict=True):
+            used = min(portion, spent)
+            spent -= used
+            self._refill(grant, portion - used)
+        cause = Cause("", "hold", str(hold.id))
+        for grant in grants:
+            # Credits that expired while held were not spent, so their own refund must cost nothing.
+            if grant.source and grant.expired_by(at):
+                self._pay_deficit([grant], cause, only_for=grant.source, at_no_cost=True)
+        self._pay_deficit([grant for grant in grants if not grant.expired_by(at)], cause)
+        self._expire(grants)
+
+    # Reversals
+
+    def take_back(self, amount: int, source: str, own: Sequence[Grant], cause: Cause, *, is_reversal: bool) -> None:
+        """Take from `own` credits that expired unspent, then `own`, then any others, and owe the rest."""
+
+        def note(grant: Grant | None, part: int, *, was_lapsed: bool = False) -> None:
+            self._note_taking(source, grant, part, was_lapsed=was_lapsed, is_reversal=is_reversal)
+
+        for grant in own:
+            if part := min(grant.lapsed, amount):
+                grant.lapsed -= part
+                amount -= part
+                self.changed.add(grant)
+                note(grant, part, was_lapsed=True)
+        taken = min(amount, self.account.available)
+        for grant, part in self._draw(taken, first=own):
+            note(grant, part)
+        if taken:
+            self._post("refund" if is_reversal else "subscription", -taken, cause)
+        if owed := amount - taken:
+            note(None, owed)
+            self.account.deficit += owed
+            text = f"{cause.description}: {format_credits(owed)} credits were already used"
+            self._post("refund_deficit", 0, replace(cause, description=text))
+
+    def restore(self, amount: int, source: str, cause: Cause) -> int:
+        """Undo up to `amount` of a payment's reversals, dearest first. Returns what was never taken."""
+        takings = [t for t in self.takings.values() if t.source == source and t.is_reversal and t.amount]
+        takings.sort(key=lambda t: (t.grant_id is None, not t.was_lapsed, t.id), reverse=True)
+        forgiven = returned = 0
+        refilled = []
+        for taking in takings:
+            part = min(taking.amount, amount)
+            taking.amount -= part
+            amount -= part
+            self.changed.add(taking)
+            if taking.grant_id is None:
+                forgiven += part
+            elif taking.was_lapsed:
+                self.grants[taking.grant_id].lapsed += part
+                self.changed.add(self.grants[taking.grant_id])
+            else:
+                returned += part
+                refilled.append(self.grants[taking.grant_id])
+                self._refill(refilled[-1], part)
+        if forgiven or returned:
+            self._post("refund", forgiven + returned, cause)
+        self._post_paydown(forgiven, cause)
+        self._expire(refilled)
+        self._pay_deficit(refilled, cause)
+        return amount
+
+    def _note_taking(
+        self, source: str, grant: Grant | None, amount: int, *, was_lapsed: bool, is_reversal: bool
+    ) -> None:
+        taking_id = new_id(self.now, max(self.takings, default=None))
+        taking = Taking(
+            taking_id, self.account.id, source, grant.id if grant else None, was_lapsed, is_reversal, amount
+        )
+        self.takings[taking.id] = taking
+        self.changed.add(taking)
+
+    def _pay_deficit(
+        self, grants: Sequence[Grant], cause: Cause, *, only_for: str | None = None, at_no_cost: bool = False
+    ) -> None:
+        """Turn what is owed, oldest first, into takings from credits that have just become available."""
+        if not self.account.deficit:
+            return
+        paid = 0
+        for debt in sorted((t for t in self.takings.values() if t.grant_id is None), key=lambda t: t.id):
+            if only_for in (None, debt.source):
+                for grant, part in self._draw_from(_in_spending_order(grants), debt.amount):
+                    debt.amount -= part
+                    paid += part
+                    self.changed.add(debt)
+                    self._note_taking(debt.source, grant, part, was_lapsed=at_no_cost, is_reversal=debt.is_reversal)
+        self._post_paydown(paid, cause)
+
+    def _post_paydown(self, amount: int, cause: Cause) -> None:
+        if amount:
+            self.account.deficit -= amount
+            self._post("deficit_paydown", -amount, replace(cause, description="Deficit paid down"))
+
+    # Time
+
+    def catch_up(self) -> None:
+        """Time out holds and expire grants, with the same result however late this runs."""
+        due = [hold for hold in self.holds.values() if hold.status == "active" and hold.expires_at <= self.now]
+        for hold in sorted(due, key=lambda hold: hold.expires_at):
+            self._end_hold(hold, "expired", hold.expires_at)
+        self._expire(self.grants.values())
+
+    def set_expiry(self, grant: Grant, expires_at: datetime | None) -> None:
+        grant.expires_at = expires_at
+        self.changed.add(grant)
+        if grant.expired_by(self.now):
+            self._expire([grant])
+        elif grant.remaining:
+            self._look_again_by(expires_at)
+
+    def _expire(self, grants: Iterable[Grant]) -> None:
+        for grant in _in_spending_order(g for g in grants if g.expired_by(self.now)):
+            amount, grant.remaining = grant.remaining, 0
+            grant.lapsed += amount
+            self.changed.add(grant)
+            self._post("expiration", -amount, Cause("Credits expired", "grant", str(grant.id)))
+
+    def _look_again_by(self, moment: datetime | None) -> None:
+        if moment is not None:
+            self.account.due_at = min(moment, self.account.due_at or _NEVER)
+
+    # Moving credits between grants and the balance
+
+    def _draw_available(self, amount: int) -> list[tuple[Grant, int]]:
+        if amount > self.account.available:
+            available = format_credits(self.account.available)
+            raise TooFewCredits(
+                "insufficient_credits",
+                f"This needs {format_credits(amount)} credits and {available} are available.",
+                extra={"available": available, "required": format_credits(amount)},
+            )
+        return self._draw(amount)
+
+    def _draw(self, amount: int, first: Sequence[Grant] = ()) -> list[tuple[Grant, int]]:
+        parts = self._draw_from(_in_spending_order(first) + _in_spending_order(self.grants.values()), amount)
+        if sum(part for _, part in parts) != amount:
+            raise RuntimeError("an account's grants do not add up to its balance: run `creditd audit`")
+        return parts
+
+    def _draw_from(self, grants: Iterable[Grant], amount: int) -> list[tuple[Grant, int]]:
+        parts = []
+        for grant in grants:
+            if not amount:
+                break
+            if part := min(grant.remaining, amount):
+                grant.remaining -= part
+                amount -= part
+                self.changed.add(grant)
+                parts.append((grant, part))
+        return parts
+
+    def _refill(self, grant: Grant, amount: int) -> None:
+        grant.remaining += amount
+        self.changed.add(grant)
+        if not grant.expired_by(self.now):
+            self._look_again_by(grant.expires_at)
+
+    def _post(self, kind: EntryType, amount: int, cause: Cause) -> Entry:
+        account = self.account
+        account.balance += amount
+        account.entry_counts[kind] = account.entry_counts.get(kind, 0) + 1
+        account.last_entry = new_id(self.now, account.last_entry)
+        entry = Entry(
+            account.id,
+            account.last_entry,
+            kind,
+            amount,
+            account.balance,
+            account.deficit,
+            cause.description,
+            cause.reference_type,
+            cause.reference_id,
+            cause.event_id,
+            cause.key_id,
+            self.now,
+        )
+        self.entries.append(entry)
+        return entry
+
+
+def _in_spending_order(grants: Iterable[Grant]) -> list[Grant]:
+    """Those with something left: the soonest to expire first, then the oldest."""
+    return sorted({g for g in grants if g.remaining}, key=lambda g: (g.expires_at or _NEVER, g.id.int))

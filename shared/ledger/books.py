@@ -1,0 +1,195 @@
+"""Books in a transaction: lock the accounts, load what the rules will touch, write all changes at once."""
+
+from collections.abc import Collection, Iterable, Mapping
+from datetime import datetime
+from typing import Self
+from uuid import UUID
+
+import msgspec
+from asyncpg import Record
+
+from shared.clock import Clock
+from shared.database import Connection
+from shared.ledger.book import Book
+from shared.ledger.model import Account, Entry, Grant, Hold, Taking
+
+ACCOUNT_COLUMNS = ", ".join(Account.__struct_fields__)
+GRANT_COLUMNS = ", ".join(Grant.__struct_fields__)
+_HOLD_COLUMNS = ", ".join(Hold.__struct_fields__)
+_TAKING_COLUMNS = ", ".join(Taking.__struct_fields__)
+
+# Creates what is missing, locks in the order given, and returns each row as it is once locked.
+_LOCK = f"""
+INSERT INTO accounts (id) SELECT unnest($1::text[])
+ON CONFLICT (id) DO UPDATE SET held = accounts.held
+RETURNING {ACCOUNT_COLUMNS}
+"""
+
+_NEXT_TO_SPEND = f"""
+SELECT next.* FROM unnest($1::text[]) AS wanted (account), LATERAL (
+    SELECT {GRANT_COLUMNS} FROM grants WHERE account = wanted.account AND is_open ORDER BY expires_at, id LIMIT $2
+) AS next
+"""
+
+_NEXT_DUE = """
+SELECT id, least(
+    (SELECT min(expires_at) FROM grants WHERE account = due.id AND is_open AND expires_at > $2),
+    (SELECT min(expires_at) FROM holds WHERE account = due.id AND status = 'active' AND expires_at > $2)
+) FROM unnest($1::text[]) AS due (id)
+"""
+
+_SAVE = f"""
+WITH posted AS (
+    INSERT INTO entries SELECT * FROM json_populate_recordset(NULL::entries, $1)
+    RETURNING created_at, type, amount
+), totalled AS (
+    INSERT INTO daily_totals
+    SELECT (created_at AT TIME ZONE 'UTC')::date, type, pg_backend_pid(), sum(amount) FROM posted GROUP BY 1, 2
+    ON CONFLICT (day, type, writer) DO UPDATE SET amount = daily_totals.amount + excluded.amount
+), granted AS (
+    INSERT INTO grants ({GRANT_COLUMNS}) SELECT {GRANT_COLUMNS} FROM json_populate_recordset(NULL::grants, $2)
+    ON CONFLICT (id) DO UPDATE SET remaining = excluded.remaining, lapsed = excluded.lapsed,
+        expires_at = excluded.expires_at, good_until = excluded.good_until
+)
+INSERT INTO accounts ({ACCOUNT_COLUMNS}) SELECT {ACCOUNT_COLUMNS} FROM json_populate_recordset(NULL::accounts, $3)
+ON CONFLICT (id) DO UPDATE SET balance = excluded.balance, held = excluded.held, deficit = excluded.deficit,
+    purchased = excluded.purchased, entry_counts = excluded.entry_counts, last_entry = excluded.last_entry,
+    due_at = excluded.due_at
+"""
+
+_SAVE_HOLDS = """
+INSERT INTO holds SELECT * FROM json_populate_recordset(NULL::holds, $1)
+ON CONFLICT (id) DO UPDATE SET status = excluded.status, entry_id = excluded.entry_id
+"""
+
+_SAVE_TAKINGS = """
+INSERT INTO takings SELECT * FROM json_populate_recordset(NULL::takings, $1)
+ON CONFLICT (id) DO UPDATE SET amount = excluded.amount
+"""
+
+_decode_counts = msgspec.json.Decoder(dict[str, int]).decode
+_decode_portions = msgspec.json.Decoder(list[tuple[UUID, int]]).decode
+
+
+def account_from(row: Record) -> Account:
+    account = Account(*row)
+    account.entry_counts = _decode_counts(row["entry_counts"])
+    return account
+
+
+class Books:
+    """An account may have any number of grants, so only those in play are ever loaded."""
+
+    def __init__(self, connection: Connection, accounts: Iterable[Account], now: datetime) -> None:
+        self._connection = connection
+        self._books = {account.id: Book(account, now) for account in accounts}
+        self._caught_up: set[str] = set()
+        self.now = now
+
+    @classmethod
+    async def lock(cls, connection: Connection, accounts: Iterable[str], clock: Clock) -> Self:
+        """Lock accounts, always in one order, and bring them up to the present."""
+        ids = sorted(set(accounts))
+        rows = await connection.fetch(_LOCK, ids) if ids else []
+        books = cls(connection, map(account_from, rows), clock.now())
+        await books._load_debts()
+        await books._catch_up()
+        return books
+
+    def __getitem__(self, account: str) -> Book:
+        return self._books[account]
+
+    @property
+    def entries(self) -> list[Entry]:
+        return [entry for book in self._books.values() for entry in book.entries]
+
+    async def load_to_spend(self, needs: Mapping[str, int]) -> None:
+        """Load enough of each account's next grants to cover an amount. Call this after the other loads."""
+        # Grants that are loaded already may be about to expire, so they are not relied on.
+        known = {grant_id for account in needs for grant_id in self[account].grants}
+        short, limit = [account for account, need in needs.items() if need], 2
+        while short:
+            found: dict[str, list[Grant]] = {account: [] for account in short}
+            for grant in await self._load_grants(_NEXT_TO_SPEND, short, limit):
+                found[grant.account].append(grant)
+            short = [
+                account
+                for account, grants in found.items()
+                if len(grants) == limit and sum(g.remaining for g in grants if g.id not in known) < needs[account]
+            ]
+            limit *= 8
+
+    async def load_paid_by(self, sources: Collection[str]) -> None:
+        """Load the grants that these payments brought."""
+        if sources:
+            await self._load_grants(f"SELECT {GRANT_COLUMNS} FROM grants WHERE source = ANY($1)", list(sources))
+
+    async def load_taken_for(self, sources: Collection[str]) -> None:
+        """Load what was taken back for these payments, and the grants it was taken from."""
+        if sources:
+            takings = await self._load_takings("source = ANY($1)", list(sources))
+            await self._load_grants_by_id(taking.grant_id for taking in takings if taking.grant_id)
+
+    async def load_holds(self, ids: Collection[UUID]) -> None:
+        if ids:
+            await self._load_holds("id = ANY($1)", list(ids))
+
+    async def save(self) -> list[str]:
+        """Write every change. Returns the accounts that changed."""
+        books = [b for b in self._books.values() if b.changed or b.entries or b.account.id in self._caught_up]
+        if not books:
+            return []
+        changed = [record for book in books for record in book.changed]
+        await self._connection.execute(
+            _SAVE,
+            self.entries,
+            [record for record in changed if isinstance(record, Grant)],
+            [book.account for book in books],
+        )
+        for kind, statement in ((Hold, _SAVE_HOLDS), (Taking, _SAVE_TAKINGS)):
+            if records := [record for record in changed if isinstance(record, kind)]:
+                await self._connection.execute(statement, records)
+        return [book.account.id for book in books]
+
+    async def _load_debts(self) -> None:
+        if owing := [account for account, book in self._books.items() if book.account.deficit]:
+            await self._load_takings("account = ANY($1) AND grant_id IS NULL", owing)
+
+    async def _catch_up(self) -> None:
+        due = [a for a, book in self._books.items() if book.account.due_at and book.account.due_at <= self.now]
+        if not due:
+            return
+        await self._load_holds("account = ANY($1) AND status = 'active' AND expires_at <= $2", due, self.now)
+        await self._load_grants(
+            f"SELECT {GRANT_COLUMNS} FROM grants WHERE account = ANY($1) AND is_open AND expires_at <= $2",
+            due,
+            self.now,
+        )
+        for account, due_at in await self._connection.fetch(_NEXT_DUE, due, self.now):
+            self[account].account.due_at = due_at
+            self[account].catch_up()
+        self._caught_up.update(due)
+
+    # What is in memory is newer than what is stored, so a second load never replaces it.
+
+    async def _load_grants(self, query: str, *arguments: object) -> list[Grant]:
+        grants = [Grant(*row) for row in await self._connection.fetch(query, *arguments)]
+        return [self[grant.account].grants.setdefault(grant.id, grant) for grant in grants]
+
+    async def _load_grants_by_id(self, ids: Iterable[UUID]) -> None:
+        if wanted := list(set(ids)):
+            await self._load_grants(f"SELECT {GRANT_COLUMNS} FROM grants WHERE id = ANY($1)", wanted)
+
+    async def _load_takings(self, condition: str, *arguments: object) -> list[Taking]:
+        query = f"SELECT {_TAKING_COLUMNS} FROM takings WHERE amount > 0 AND {condition}"
+        takings = [Taking(*row) for row in await self._connection.fetch(query, *arguments)]
+        return [self[taking.account].takings.setdefault(taking.id, taking) for taking in takings]
+
+    async def _load_holds(self, condition: str, *arguments: object) -> None:
+        pinned = []
+        for row in await self._connection.fetch(f"SELECT {_HOLD_COLUMNS} FROM holds WHERE {condition}", *arguments):
+            hold = Hold(*row)
+            hold.portions = _decode_portions(row["portions"])
+            if self[hold.account].holds.setdefault(hold.id, hold).status == "active":
+                pinned += [grant_id for grant_id, _ in hold.portions]
+        await self._load_grants_by_id(pinned)

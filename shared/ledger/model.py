@@ -1,0 +1,113 @@
+"""The ledger's records, field for field as their tables have them. Amounts are millionths of a credit."""
+
+import random
+from datetime import datetime
+from typing import Literal
+from uuid import UUID
+
+from msgspec import Struct
+
+EntryType = Literal[
+    "purchase",
+    "subscription",
+    "bonus",
+    "adjustment",
+    "consumption",
+    "expiration",
+    "refund",
+    "refund_deficit",
+    "deficit_paydown",
+]
+HoldStatus = Literal["active", "captured", "released", "expired"]
+
+_random = random.SystemRandom()
+
+
+class Account(Struct):
+    id: str
+    balance: int = 0
+    held: int = 0
+    deficit: int = 0
+    purchased: int = 0
+    entry_counts: dict[str, int] = {}
+    last_entry: UUID | None = None
+    due_at: datetime | None = None
+
+    @property
+    def available(self) -> int:
+        return self.balance - self.held
+
+
+class Cause(Struct, frozen=True):
+    """Why an entry is posted, and on whose word."""
+
+    description: str
+    reference_type: str | None = None
+    reference_id: str | None = None
+    event_id: str | None = None
+    key_id: int | None = None
+
+
+class Entry(Struct, frozen=True):
+    account: str
+    id: UUID
+    type: EntryType
+    amount: int
+    balance_after: int
+    deficit_after: int
+    description: str
+    reference_type: str | None
+    reference_id: str | None
+    event_id: str | None
+    key_id: int | None
+    created_at: datetime
+
+
+class Grant(Struct, eq=False):
+    id: UUID
+    account: str
+    kind: EntryType
+    source: str | None
+    amount: int
+    remaining: int
+    lapsed: int = 0
+    expires_at: datetime | None = None
+    month: int | None = None
+    good_until: int | None = None
+
+    def expired_by(self, moment: datetime) -> bool:
+        return self.expires_at is not None and self.expires_at <= moment
+
+
+class Taking(Struct, eq=False):
+    """Credits taken back on behalf of `source`: from a grant, or as deficit if there is none."""
+
+    id: UUID
+    account: str
+    source: str
+    grant_id: UUID | None
+    was_lapsed: bool
+    is_reversal: bool
+    amount: int
+
+
+class Hold(Struct, eq=False):
+    id: UUID
+    account: str
+    amount: int
+    status: HoldStatus
+    expires_at: datetime
+    portions: list[tuple[UUID, int]]
+    description: str | None = None
+    reference_id: str | None = None
+    entry_id: UUID | None = None
+
+
+def new_id(now: datetime, after: UUID | None = None) -> UUID:
+    """A UUIDv7 that sorts after `after`, even within its millisecond or by a clock that is behind."""
+    bits = _random.getrandbits(73)
+    # The top random bit of the low half stays 0, which leaves room to count up without a carry.
+    value = int(now.timestamp() * 1000) << 80 | 7 << 76 | bits >> 61 << 64 | 2 << 62 | bits & 2**61 - 1
+    if after is not None and value <= after.int:
+        value = after.int + 1 + bits % 2**24
+    return UUID(int=value)

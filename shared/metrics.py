@@ -1,0 +1,21 @@
+"""Every Prometheus metric. Counters are per process; gauges are read afresh on each scrape."""
+
+from prometheus_client import Counter, Gauge, Histogram, disable_created_metrics
+
+disable_created_metrics()  # type: ignore[no-untyped-call]
+
+_SECONDS = (0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 30, 120, 600)
+
+WEBHOOKS = Counter("creditd_webhooks_total", "Webhook deliveries by result.", ["result"])
+EVENTS = Counter("creditd_events_total", "Events processed, by outcome.", ["outcome"])
+APPLY_SECONDS = Histogram("creditd_event_apply_seconds", "From receipt to applied.", buckets=_SECONDS)
+STRIPE_CALLS = Counter("creditd_stripe_calls_total", "Calls to Stripe's API.", ["call", "result"])
+REQUEST_SECONDS = Histogram(
+    "creditd_request_seconds", "Time to answer a request.", ["method", "route", "status"], buckets=_SECONDS
+)
+
+BACKLOG_EVENTS = Gauge("creditd_backlog_events", "Events queued in Redis.")
+BACKLOG_BYTES = Gauge("creditd_backlog_bytes", "Size of the events queued in Redis.")
+BACKLOG_AGE_SECONDS = Gauge("creditd_backlog_oldest_seconds", "Age of the oldest queued event.")
+UNSETTLED_EVENTS = Gauge("creditd_unsettled_events", "Events that are waiting or dead.", ["status"])
+DEPENDENCY_UP = Gauge("creditd_dependency_up", "Whether this process reaches a store.", ["store"])

@@ -1,0 +1,1 @@
+"""Payments through Checkout, their reversals, and the Stripe customers who make them."""

@@ -1,0 +1,72 @@
+"""Opening a checkout. Its payment is recorded only after Stripe has answered, so a failure leaves none."""
+
+from collections.abc import Awaitable, Callable
+
+from msgspec import Struct
+
+from shared.credits import ONE
+from shared.database import transaction
+from shared.gateway.client import Goods, OpenedSession, Sale
+from shared.gateway.facts import Mode
+from shared.idempotency import Attempt, find_successes, save_successes
+from shared.leases import lease
+from shared.payments.customers import ensure_customer
+from shared.payments.payment import FIRST_CHECK, Payment, PaymentItem
+from shared.payments.quotes import total_cents, total_credits
+from shared.payments.store import add_payment, load_payments
+from shared.runtime import Runtime
+
+
+class Order(Struct, frozen=True):
+    """Who is buying and how, whatever it is they buy."""
+
+    account: str
+    success_url: str
+    cancel_url: str
+    promotion_codes: bool
+    attempt: Attempt | None
+
+
+async def once(runtime: Runtime, order: Order, start: Callable[[], Awaitable[Payment]]) -> Payment:
+    """Start a checkout, unless the order's idempotency key has one already."""
+    if order.attempt is None:
+        return await start()
+    async with lease(runtime.pool, f"checkout:{order.attempt.id}"):
+        for success in (await find_successes(runtime.pool, [order.attempt])).values():
+            session_id = order.attempt.repeats(success)
+            return (await load_payments(runtime.pool, [session_id]))[session_id]
+        return await start()
+
+
+async def start_purchase(runtime: Runtime, order: Order, items: list[PaymentItem]) -> Payment:
+    goods = [Goods(item.name, item.price_cents, item.quantity) for item in items]
+    sale = await prepare_sale(runtime, order)
+    session = await runtime.gateway.open_purchase(sale, goods, runtime.catalog.currency, total_credits(items) * ONE)
+    return await record_checkout(runtime, order, session, "payment", items)
+
+
+async def prepare_sale(runtime: Runtime, order: Order) -> Sale:
+    customer = await ensure_customer(runtime, order.account)
+    return Sale(order.account, customer, order.success_url, order.cancel_url, order.promotion_codes)
+
+
+async def record_checkout(
+    runtime: Runtime, order: Order, session: OpenedSession, mode: Mode, items: list[PaymentItem]
+) -> Payment:
+    now = runtime.clock.now()
+    pending = Payment(
+        session_id=session.id,
+        account=order.account,
+        mode=mode,
+        status="pending",
+        credits=total_credits(items) * ONE,
+        total_cents=total_cents(items),
+        currency=runtime.catalog.currency,
+        created_at=now,
+        url=session.url,
+        items=items,
+        check_at=now + FIRST_CHECK,
+    )
+    async with transaction(runtime.pool) as connection:
+        await save_successes(connection, [order.attempt.succeeded(session.id)] if order.attempt else [])
+        return await add_payment(connection, pending)

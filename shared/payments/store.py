@@ -1,0 +1,92 @@
+"""The `payments` table."""
+
+from collections.abc import Collection
+from datetime import datetime
+
+import msgspec
+from asyncpg import Record
+
+from shared.database import Connection, Pool, Reader
+from shared.payments.payment import Payment, PaymentItem
+
+_COLUMNS = ", ".join(Payment.__struct_fields__)
+_WRITTEN = _COLUMNS.removesuffix(", number")
+_INSERT = f"INSERT INTO payments ({_WRITTEN}) SELECT {_WRITTEN} FROM json_populate_recordset(NULL::payments, $1)"
+
+_decode_items = msgspec.json.Decoder(list[PaymentItem]).decode
+
+
+def _payment(row: Record) -> Payment:
+    payment = Payment(*row)
+    payment.items = _decode_items(row["items"])
+    return payment
+
+
+async def load_payments(reader: Reader, session_ids: Collection[str]) -> dict[str, Payment]:
+    if not session_ids:
+        return {}
+    rows = await reader.fetch(f"SELECT {_COLUMNS} FROM payments WHERE session_id = ANY($1)", list(session_ids))
+    return {row[0]: _payment(row) for row in rows}
+
+
+async def find_payments(pool: Pool, session_ids: list[str]) -> list[Payment | None]:
+    found = await load_payments(pool, set(session_ids))
+    return [found.get(session_id) for session_id in session_ids]
+
+
+async def list_payments(pool: Pool, account: str, *, limit: int, offset: int = 0) -> list[Payment]:
+    """Newest first."""
+    rows = await pool.fetch(
+        f"SELECT {_COLUMNS} FROM payments WHERE account = $1 ORDER BY created_at DESC, number DESC LIMIT $2 OFFSET $3",
+        account,
+        limit,
+        offset,
+    )
+    return [_payment(row) for row in rows]
+
+
+async def count_payments(pool: Pool, account: str) -> int:
+    count: int = await pool.fetchval("SELECT count(*) FROM payments WHERE account = $1", account)
+    return count
+
+
+async def subscription_checkouts(pool: Pool, account: str) -> list[Payment]:
+    """Those that have started a subscription, or still may."""
+    rows = await pool.fetch(
+        f"SELECT {_COLUMNS} FROM payments WHERE account = $1 AND mode = 'subscription' AND status <> 'failed'",
+        account,
+    )
+    return [_payment(row) for row in rows]
+
+
+async def add_payment(writer: Reader, payment: Payment) -> Payment:
+    """Record a checkout that was just opened. Its webhook may have been quicker."""
+    [row] = await writer.fetch(
+        f"""{_INSERT} ON CONFLICT (session_id) DO UPDATE
+            SET url = excluded.url, items = excluded.items, credits = excluded.credits RETURNING {_COLUMNS}""",
+        [payment],
+    )
+    return _payment(row)
+
+
+async def save_payments(connection: Connection, payments: Collection[Payment]) -> None:
+    if payments:
+        await connection.execute(
+            f"""{_INSERT} ON CONFLICT (session_id) DO UPDATE SET status = excluded.status,
+                total_cents = excluded.total_cents, currency = excluded.currency, completed_at = excluded.completed_at,
+                reversed = excluded.reversed, subscription = excluded.subscription, check_at = excluded.check_at""",
+            list(payments),
+        )
+
+
+async def claim_pending(pool: Pool, now: datetime, limit: int) -> list[str]:
+    """Sessions that are due for a check. Each is put off until it is four times as old."""
+    rows = await pool.fetch(
+        """UPDATE payments SET check_at = $1::timestamptz + greatest(($1 - created_at) * 3, interval '1 minute')
+           WHERE session_id = ANY(ARRAY(
+               SELECT session_id FROM payments WHERE check_at <= $1 ORDER BY check_at LIMIT $2 FOR UPDATE SKIP LOCKED
+           )) RETURNING session_id""",
+        now,
+        limit,
+    )
+    return [row[0] for row in rows]

@@ -1,0 +1,56 @@
+"""What a process that settles payments works with: its stores, Stripe, the catalog and the clock."""
+
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass
+
+from redis.asyncio import Redis
+
+from shared.catalog import Catalog
+from shared.clock import Clock
+from shared.database import Pool, open_pool
+from shared.errors import ConfigError
+from shared.gateway.client import Gateway
+from shared.ledger.desk import Desk
+from shared.live import Announcer
+from shared.migrations import require_schema
+from shared.redis_client import open_redis
+from shared.settings import CoreSettings
+
+
+@dataclass(frozen=True, slots=True)
+class Runtime:
+    settings: CoreSettings
+    catalog: Catalog
+    clock: Clock
+    pool: Pool
+    redis: Redis
+    gateway: Gateway
+    announcer: Announcer
+    desk: Desk
+
+
+@asynccontextmanager
+async def open_runtime(settings: CoreSettings, clock: Clock | None = None) -> AsyncIterator[Runtime]:
+    clock = clock or Clock()
+    async with AsyncExitStack() as stack:
+        pool = await stack.enter_async_context(open_pool(settings.database_url, settings.pool_size))
+        await require_schema(pool)
+        await pool.execute("UPDATE installation SET livemode = $1 WHERE livemode IS NULL", settings.livemode)
+        await require_mode(pool, settings.livemode)
+        redis = await stack.enter_async_context(open_redis(settings.redis_url))
+        gateway, announcer = Gateway(settings), Announcer(redis)
+        desk = Desk(pool, clock, announcer)
+        for part in (gateway, announcer, desk):
+            stack.push_async_callback(part.close)
+        yield Runtime(settings, settings.catalog, clock, pool, redis, gateway, announcer, desk)
+
+
+async def require_mode(pool: Pool, livemode: bool) -> None:
+    """A database keeps its first mode, so that test payments never become real credits."""
+    if await pool.fetchval("SELECT livemode FROM installation") not in (None, livemode):
+        key, stored = ("live", "test") if livemode else ("test", "live")
+        raise ConfigError(
+            f"STRIPE_SECRET_KEY is a {key} mode key, but this database holds {stored} mode data: "
+            f"use a {stored} key, or another database."
+        )

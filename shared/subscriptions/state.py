@@ -1,0 +1,105 @@
+"""A subscription's state: which snapshot to believe, and which subscription is an account's current one."""
+
+from collections.abc import Collection, Iterable
+
+import msgspec
+from asyncpg import Record
+from msgspec import Struct
+from msgspec.structs import replace
+
+from shared.catalog import Cycle
+from shared.database import Connection, Reader
+from shared.gateway.facts import Item, State
+
+LIVE = frozenset({"active", "trialing", "past_due"})
+NEVER_STARTED = frozenset({"incomplete", "incomplete_expired"})
+ENDED = frozenset({"canceled", "incomplete_expired"})
+
+
+class Subscription(Struct, frozen=True):
+    id: str
+    account: str
+    customer: str | None
+    plan: str
+    cycle: Cycle
+    created: int
+    had_trial: bool
+    state: State  # with only the plan's item
+    previous: State | None
+    as_of: int
+    contested: bool = False
+
+    @property
+    def item(self) -> Item:
+        return self.state.items[0]
+
+    @property
+    def ends_with_period(self) -> bool:
+        """In flexible billing mode, a cancellation in the portal sets only `cancel_at`."""
+        cancel_at = self.state.cancel_at
+        return self.state.cancel_at_period_end or (
+            cancel_at is not None and cancel_at <= (self.item.period_end or cancel_at)
+        )
+
+
+def newer(known: Subscription | None, heard: Subscription, *, asked: bool) -> Subscription | None:
+    """The snapshot to keep, or None if only Stripe can tell."""
+    if known is None:
+        return heard
+    winner = _newer(known, heard, asked)
+    return winner and replace(winner, had_trial=known.had_trial or heard.had_trial)
+
+
+def _newer(known: Subscription, heard: Subscription, asked: bool) -> Subscription | None:
+    if _position(known) != _position(heard):
+        return max(known, heard, key=_position)
+    if known.state == heard.state:
+        return known if known.previous else replace(heard, contested=known.contested)
+    if asked:
+        return replace(heard, contested=True)
+    # Two snapshots of one second are in order if just one follows from the other. Three may go in a circle.
+    follows, precedes = heard.previous == known.state, known.previous == heard.state
+    if follows == precedes or known.contested:
+        return None
+    return replace(heard if follows else known, contested=True)
+
+
+def _position(subscription: Subscription) -> tuple[int, int]:
+    """Whatever the times say, nothing becomes incomplete again and nothing that has ended goes on."""
+    status = subscription.state.status
+    return 2 if status in ENDED else 0 if status == "incomplete" else 1, subscription.as_of
+
+
+def current(subscriptions: Iterable[Subscription]) -> Subscription | None:
+    """A live one wins, then the newest. One that was never paid for does not count."""
+    started = (s for s in subscriptions if s.state.status not in NEVER_STARTED)
+    return max(started, key=lambda s: (s.state.status in LIVE, s.created, s.id), default=None)
+
+
+_SELECT = f"SELECT {', '.join(Subscription.__struct_fields__)} FROM subscriptions"
+_decode_state = msgspec.json.Decoder(State).decode
+
+
+def _subscription(row: Record) -> Subscription:
+    previous = row["previous"] and _decode_state(row["previous"])
+    return replace(Subscription(*row), state=_decode_state(row["state"]), previous=previous)
+
+
+async def load_subscriptions(reader: Reader, ids: Collection[str]) -> dict[str, Subscription]:
+    rows = await reader.fetch(f"{_SELECT} WHERE id = ANY($1)", list(ids)) if ids else []
+    return {row[0]: _subscription(row) for row in rows}
+
+
+async def subscriptions_of(reader: Reader, account: str) -> list[Subscription]:
+    return [_subscription(row) for row in await reader.fetch(f"{_SELECT} WHERE account = $1", account)]
+
+
+async def save_subscriptions(connection: Connection, subscriptions: Collection[Subscription]) -> None:
+    if subscriptions:
+        await connection.execute(
+            """INSERT INTO subscriptions SELECT * FROM json_populate_recordset(NULL::subscriptions, $1)
+               ON CONFLICT (id) DO UPDATE SET account = excluded.account, plan = excluded.plan, cycle = excluded.cycle,
+                   had_trial = excluded.had_trial, state = excluded.state, previous = excluded.previous,
+                   as_of = excluded.as_of, contested = excluded.contested""",
+            list(subscriptions),
+        )
