@@ -1,0 +1,1 @@
+"""The webhook receiver. It verifies and queues, and knows nothing of Postgres."""

@@ -1,0 +1,59 @@
+"""The webhook route. It answers 200 only once Redis has the event."""
+
+import structlog
+from redis.asyncio import Redis
+from starlette.requests import Request
+from starlette.responses import Response
+from starlette.routing import Route
+
+from services.web import error_response, read_body
+from shared import metrics
+from shared.batching import Batcher
+from shared.errors import Problem, Unavailable
+from shared.events.delivery import Delivery
+from shared.gateway.decode import read_envelope
+from shared.gateway.signature import verify_signature
+from shared.queue import BacklogFull, Queue
+from shared.redis_client import REDIS_ERRORS
+from shared.settings import ReceiverSettings
+
+log = structlog.get_logger()
+
+WEBHOOK_PATH = "/api/payments/webhook"
+MAX_BODY_BYTES = 2 * 2**20
+
+_MAX_JOB_BYTES = 250 * 1024
+_LEAST_WEIGHT = 2048  # so that a job holds at most 125 events, however small
+
+
+class Receiver:
+    def __init__(self, settings: ReceiverSettings, redis: Redis) -> None:
+        self._settings = settings
+        self._queue = Queue(redis)
+        self._batcher: Batcher[Delivery, None] = Batcher(
+            self._enqueue, limit=_MAX_JOB_BYTES, weigh=lambda delivery: max(len(delivery.packed), _LEAST_WEIGHT)
+        )
+        self.route = Route(WEBHOOK_PATH, self._receive, methods=["POST"])
+
+    async def _receive(self, request: Request) -> Response:
+        try:
+            body = await read_body(request, MAX_BODY_BYTES)
+            verify_signature(body, request.headers.get("stripe-signature", ""), self._settings.webhook_secrets)
+            await self._batcher.submit(Delivery.of(*read_envelope(body), body))
+        except Problem as problem:
+            metrics.WEBHOOKS.labels(problem.code).inc()
+            log.warning("webhook refused", code=problem.code, detail=problem.detail)
+            return error_response(problem)
+        return Response(b'{"received":true}', media_type="application/json")
+
+    async def _enqueue(self, deliveries: list[Delivery]) -> list[None]:
+        try:
+            await self._queue.put(deliveries, self._settings.max_backlog_bytes)
+        except BacklogFull:
+            raise Unavailable("backlog_full", "The backlog is at its bound.", retry_after_s=60) from None
+        except REDIS_ERRORS as error:
+            log.warning("receiver cannot write to Redis", error=str(error))
+            raise Unavailable("queue_unavailable", "Redis did not take the event.") from None
+        metrics.WEBHOOKS.labels("queued").inc(len(deliveries))
+        log.info("events queued", event_ids=[delivery.id for delivery in deliveries])
+        return [None] * len(deliveries)

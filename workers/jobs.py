@@ -1,0 +1,113 @@
+"""What workers do: apply queued events, and keep the schedules. Every job is safe to run twice at once."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Sequence
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+import structlog
+from arq import ArqRedis, Retry, cron
+from arq.cron import CronJob
+
+from shared.batching import Batcher
+from shared.database import is_outage
+from shared.errors import Problem
+from shared.events import inbox, pipeline
+from shared.events.catchup import continue_scheduled_pass
+from shared.events.delivery import Delivery
+from shared.events.settle import release_months
+from shared.ledger.reads import due_accounts
+from shared.payments.verify import check_pending
+from shared.queue import LEASE_S, Batch
+from shared.runtime import Runtime
+
+log = structlog.get_logger()
+
+Duty = Callable[[Runtime], Awaitable[bool]]  # does one short chunk of work, and says whether there is more
+
+JOB_TIMEOUT_S = LEASE_S - 3
+_EXPIRIES_AT_ONCE = 200
+_PRUNES_AT_ONCE = 2000
+
+
+class EventApplier:
+    """Jobs that are waiting together share a transaction, so a backlog drains in full batches."""
+
+    def __init__(self, runtime: Runtime) -> None:
+        self._runtime = runtime
+        self._batcher: Batcher[Sequence[Delivery], None] = Batcher(self._process, limit=pipeline.MAX_BATCH, weigh=len)
+        self.events_due = False  # a batch has left events to try again at once
+
+    async def apply_events(self, ctx: dict[Any, Any], *args: Batch, **_: object) -> None:
+        """Ends only when Postgres has every event. arq would drop the job on any other exception."""
+        try:
+            async with asyncio.timeout(JOB_TIMEOUT_S):
+                await self._batcher.submit(args[0].deliveries)
+        except Exception:
+            await asyncio.sleep(1)
+            raise Retry from None
+
+    async def close(self) -> None:
+        await self._batcher.close()
+
+    async def _process(self, jobs: list[Sequence[Delivery]]) -> list[None]:
+        try:
+            processed = await pipeline.process(self._runtime, [delivery for job in jobs for delivery in job])
+        except Exception as error:
+            _report("events stay queued", error)
+            raise
+        self.events_due |= processed.more_due
+        return [None] * len(jobs)
+
+
+async def expire_credits(runtime: Runtime) -> bool:
+    if due := await due_accounts(runtime.pool, runtime.clock.now(), _EXPIRIES_AT_ONCE):
+        await runtime.desk.catch_up(due)
+    return len(due) == _EXPIRIES_AT_ONCE
+
+
+async def prune_events(runtime: Runtime) -> bool:
+    cutoff = datetime.now(UTC) - timedelta(days=min(runtime.settings.retention_days, 36_500))
+    return await inbox.prune(runtime.pool, cutoff, _PRUNES_AT_ONCE) == _PRUNES_AT_ONCE
+
+
+def schedules(runtime: Runtime) -> list[CronJob]:
+    often = set(range(0, 60, 5))
+    return [
+        _schedule(runtime, pipeline.retry_due, second=often),
+        _schedule(runtime, release_months, second=often),
+        _schedule(runtime, expire_credits, second=often),
+        _schedule(runtime, check_pending, second={10, 40}),
+        _schedule(runtime, continue_scheduled_pass, minute=often, second=20),
+        _schedule(runtime, prune_events, minute=7, second=30),
+    ]
+
+
+async def run_soon(redis: ArqRedis, duty: Duty) -> None:
+    """Queue a duty ahead of its time. It has no fixed id: a run that is just ending must not swallow it."""
+    await redis.enqueue_job(duty.__name__)
+
+
+def _schedule(runtime: Runtime, duty: Duty, *, second: int | set[int], minute: int | set[int] | None = None) -> CronJob:
+    async def job(ctx: dict[Any, Any], *_args: object, **_kwargs: object) -> None:
+        try:
+            async with asyncio.timeout(JOB_TIMEOUT_S):
+                more = await duty(runtime)
+        except Exception as error:
+            _report(f"{duty.__name__} put off until its next turn", error)
+            return
+        if more:
+            raise Retry
+
+    # With a fixed id, however many workers there are, a duty is queued once.
+    name = duty.__name__
+    return cron(
+        job, name=name, job_id=f"creditd:{name}", minute=minute, second=second, run_at_startup=True, max_tries=None
+    )
+
+
+def _report(consequence: str, error: Exception) -> None:
+    if is_outage(error) or isinstance(error, Problem):
+        log.warning(consequence, error=f"{type(error).__name__}: {error}")
+    else:
+        log.error(consequence, exc_info=error)

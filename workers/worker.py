@@ -1,0 +1,103 @@
+"""An arq worker that is woken rather than polling, outlives Redis restarts, and drops no job."""
+
+import asyncio
+import sys
+import time
+from contextlib import suppress
+from datetime import UTC, timedelta
+
+import arq
+import structlog
+
+from shared.events.pipeline import MAX_BATCH, retry_due
+from shared.queue import APPLY_EVENTS, QUEUE, WAKE_CHANNEL, Queue, decode_job, encode_job, job_size
+from shared.redis_client import REDIS_ERRORS, messages
+from shared.runtime import Runtime
+from workers.jobs import JOB_TIMEOUT_S, EventApplier, run_soon, schedules
+
+log = structlog.get_logger()
+
+_MAX_EVENTS_IN_HAND = 2 * MAX_BATCH  # one batch in Postgres, and the next ready to go
+_IDLE_S = 0.5  # between looks at the queue when nothing wakes us; bounds the delay of schedules
+
+
+class Worker(arq.Worker):
+    """arq runs the jobs and the schedules; claiming and finishing go through `Queue`."""
+
+    def __init__(self, runtime: Runtime) -> None:
+        self._queue = Queue(runtime.redis)
+        self._applier = EventApplier(runtime)
+        self._woken = asyncio.Event()
+        self._stopping = False
+        super().__init__(
+            functions=[arq.func(self._applier.apply_events, name=APPLY_EVENTS)],
+            cron_jobs=schedules(runtime),
+            queue_name=QUEUE,
+            redis_pool=arq.ArqRedis(runtime.redis.connection_pool, encode_job, decode_job, QUEUE),
+            job_serializer=encode_job,
+            job_deserializer=decode_job,
+            # arq drops a job that times out or runs out of tries, so jobs keep their own time.
+            job_timeout=timedelta(days=36_500),
+            max_tries=sys.maxsize,
+            keep_result=0,
+            handle_signals=False,
+            timezone=UTC,
+        )
+
+    async def work(self) -> None:
+        """Run until `stop`, then finish the jobs in hand."""
+        listening = asyncio.create_task(self._listen())
+        try:
+            while not self._stopping:
+                self._woken.clear()
+                try:
+                    await self._turn()
+                except REDIS_ERRORS as error:
+                    log.warning("worker cannot reach Redis", error=str(error))
+                    await asyncio.sleep(1)
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(_IDLE_S):
+                        await self._woken.wait()
+            if self.tasks:
+                await asyncio.wait(self.tasks.values(), timeout=JOB_TIMEOUT_S)
+        finally:
+            unfinished = [listening, *self.tasks.values()]
+            for task in unfinished:
+                task.cancel()
+            await asyncio.wait(unfinished)
+            await self._applier.close()
+
+    def stop(self) -> None:
+        self._stopping = True
+        self._woken.set()
+
+    async def _turn(self) -> None:
+        await self.heart_beat()
+        if self._applier.events_due:
+            self._applier.events_due = False
+            await run_soon(self.pool, retry_due)
+        room = _MAX_EVENTS_IN_HAND - sum(map(job_size, self.tasks))
+        if room > 0:
+            for job_id in await self._queue.claim(room):
+                if job_id not in self.tasks:  # it may be ours already, if we were frozen past its lease
+                    self.tasks[job_id] = asyncio.create_task(self._run(job_id))
+
+    async def _run(self, job_id: str) -> None:
+        try:
+            await self.run_job(job_id, int(time.time() * 1000))
+        except REDIS_ERRORS as error:
+            log.warning("job will run again when its lease ends", job_id=job_id, error=str(error))
+        finally:
+            del self.tasks[job_id]
+            self._woken.set()
+
+    async def _listen(self) -> None:
+        async for _ in messages(self.pool, WAKE_CHANNEL):
+            self._woken.set()
+
+    async def finish_job(self, job_id: str, finish: bool, *_arq_details: object) -> None:
+        await (self._queue.finish(job_id) if finish else self._queue.give_back(job_id))
+
+    async def finish_failed_job(self, job_id: str, result_data: bytes | None) -> None:
+        """The job is gone from Redis or unreadable. Catch-up reads its events from Stripe."""
+        await self._queue.finish(job_id)
