@@ -1,0 +1,69 @@
+"""Admin routes for accounts: grants, organisations' members and Stripe customers."""
+
+from datetime import datetime
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from services.api.auth import Access
+from services.api.routing import Call, Routes, Text
+from services.api.spending import ForAccount
+from services.api.views import Amount, Entry
+from shared.accounts import Member, OrgId, UserId, org_account, put_member, remove_member
+from shared.credits import parse_credits
+from shared.events.pipeline import retry_due
+from shared.ledger.commands import Give
+from shared.ledger.model import Cause
+from shared.payments.customers import link_customer
+
+routes = Routes("Admin")
+
+CustomerId = Annotated[str, Meta(pattern=r"^cus_[A-Za-z0-9_-]+$", max_length=255)]
+
+
+class NewGrant(ForAccount, kw_only=True):
+    type: Literal["bonus", "adjustment"]
+    amount: Amount
+    description: Text
+    expires_at: Annotated[datetime, Meta(tz=True)] | None = None
+
+
+class Membership(Struct, forbid_unknown_fields=True):
+    billing: bool = False
+
+
+class Customer(Struct):
+    id: str
+    account: str
+
+
+@routes.add("POST", "/api/v1/admin/grants", Access.ADMIN, idempotency_key="required")
+async def grant(call: Call, body: NewGrant) -> Entry:
+    """Give a bonus or post an adjustment. An adjustment may be negative, as far as credits are available."""
+    account, amount = body.account, parse_credits(body.amount, signed=True)
+    attempt = call.attempt(account, "grant", (body.type, amount, body.description, body.expires_at))
+    cause = Cause(body.description, key_id=call.caller.key_id)
+    return Entry.of(await call.runtime.desk.run(Give(account, attempt, body.type, amount, cause, body.expires_at)))
+
+
+@routes.add("PUT", "/api/v1/admin/orgs/{org_id}/members/{user_id}", Access.ADMIN)
+async def add_member(call: Call, org_id: OrgId, user_id: UserId, body: Membership) -> Member:
+    """Make a user a member of an organisation. `billing` lets them open its billing portal."""
+    member = Member(org_id, user_id, body.billing)
+    await put_member(call.runtime.pool, member)
+    return member
+
+
+@routes.add("DELETE", "/api/v1/admin/orgs/{org_id}/members/{user_id}", Access.ADMIN, status=204)
+async def end_membership(call: Call, org_id: OrgId, user_id: UserId) -> None:
+    """End a membership at once, open WebSockets included."""
+    await remove_member(call.runtime.pool, org_id, user_id)
+    call.runtime.announcer.announce([org_account(org_id)])
+
+
+@routes.add("PUT", "/api/v1/admin/customers/{customer_id}", Access.ADMIN)
+async def link(call: Call, customer_id: CustomerId, body: ForAccount) -> Customer:
+    """Link an existing Stripe customer to an account, for good. Events that waited for this then apply."""
+    await link_customer(call.runtime.pool, customer_id, body.account)
+    await retry_due(call.runtime)
+    return Customer(customer_id, body.account)

@@ -1,0 +1,62 @@
+"""The API's routes, put together."""
+
+from functools import partial
+
+from starlette.middleware import Middleware
+from starlette.middleware.cors import CORSMiddleware
+from starlette.routing import BaseRoute, WebSocketRoute
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from services.api import admin, balance, buying, events, keys, payments, spending, subscriptions
+from services.api.auth import Guard
+from services.api.openapi import describe
+from services.api.reference import reference_routes
+from services.api.routing import Api, bind
+from services.api.websocket import SOCKET_PATH, serve_socket
+from shared.batching import Batcher
+from shared.live import Listener
+from shared.payments.store import find_payments
+from shared.ratelimit import RateLimit
+from shared.runtime import Runtime
+from shared.settings import ApiSettings
+
+_SUBJECTS = (balance, spending, payments, buying, subscriptions, admin, keys, events)  # the busiest match first
+OPERATIONS = [operation for subject in _SUBJECTS for operation in subject.routes.operations]
+
+
+def api_routes(runtime: Runtime, settings: ApiSettings, listener: Listener) -> list[BaseRoute]:
+    api = Api(
+        runtime,
+        settings,
+        Guard(settings, runtime.pool),
+        listener,
+        RateLimit(runtime.redis, settings.rate_limit_per_minute),
+        Batcher(partial(find_payments, runtime.pool), limit=500),
+    )
+    return [
+        *bind(api, OPERATIONS),
+        WebSocketRoute(SOCKET_PATH, partial(serve_socket, api)),
+        *reference_routes(describe(OPERATIONS, settings.cookie_name)),
+    ]
+
+
+def cors(settings: ApiSettings) -> Middleware:
+    return Middleware(_ApiCors, origins=settings.allowed_origins)
+
+
+class _ApiCors(CORSMiddleware):
+    """For the API alone: an allowed origin must not read the console's pages."""
+
+    def __init__(self, app: ASGIApp, origins: frozenset[str]) -> None:
+        super().__init__(
+            app,
+            allow_origins=sorted(origins),
+            allow_methods=["GET", "POST", "PUT", "DELETE"],
+            allow_headers=["Authorization", "Idempotency-Key"],
+            allow_credentials=True,
+            expose_headers=["Retry-After"],
+        )
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        app = super().__call__ if scope["path"].startswith(("/api/", "/openapi")) else self.app
+        await app(scope, receive, send)

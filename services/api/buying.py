@@ -1,0 +1,150 @@
+"""Buying credits: packs and checkouts."""
+
+import re
+from collections.abc import Awaitable, Callable
+from decimal import Decimal
+from typing import Annotated
+
+import msgspec
+from msgspec import Meta, Struct
+
+from services.api.auth import Access
+from services.api.routing import AccountQuery, Call, Routes
+from services.api.views import Number
+from shared.accounts import OrgId
+from shared.errors import Invalid
+from shared.payments.checkout import Order, once, start_purchase
+from shared.payments.payment import Payment
+from shared.payments.quotes import quote_credits, quote_packs
+
+routes = Routes("Buying")
+
+ReturnUrl = Annotated[str, Meta(max_length=2000, description="Must be on an allowed origin.")]
+
+
+class CheckoutOptions(Struct, kw_only=True, rename="camel"):
+    org_id: OrgId | None = None
+    success_url: ReturnUrl | None = None
+    cancel_url: ReturnUrl | None = None
+
+
+class PackQuantity(Struct, rename="camel"):
+    pack_id: str
+    quantity: Annotated[int, Meta(ge=1, le=999_999)] = 1
+
+
+class PackCheckout(CheckoutOptions, kw_only=True, rename="camel"):
+    """Give `items` or `packId`, never both."""
+
+    items: Annotated[list[PackQuantity], Meta(min_length=1, max_length=100)] | None = None
+    pack_id: str | None = None
+
+
+class CreditsCheckout(CheckoutOptions, kw_only=True):
+    credits: Annotated[int | str, Meta(description="A whole number.", examples=["25"])]
+    currency: str | None = None
+
+
+class Pack(Struct, rename="camel"):
+    """Prices are in cents."""
+
+    pack_id: str
+    name: str
+    credits: int
+    price: int
+    price_per_credit: Number
+
+
+class Packs(Struct):
+    packs: list[Pack]
+    currency: str
+
+
+class PackSession(Struct, rename="camel"):
+    session_id: str
+    payment_id: int
+    url: str | None
+    item_count: int
+
+
+class CreditsSession(Struct):
+    session_id: str
+    url: str | None
+
+
+@routes.add("GET", "/api/payments/packs", Access.PUBLIC)
+async def list_packs(call: Call) -> Packs:
+    """List the packs on sale."""
+    catalog = call.runtime.catalog
+    packs = [
+        Pack(pack_id, pack.name, pack.credits, pack.price, _price_per_credit(pack.price, pack.credits))
+        for pack_id, pack in catalog.packs.items()
+    ]
+    return Packs(packs, catalog.currency)
+
+
+@routes.add("POST", "/api/v1/credits/checkout", Access.USER, idempotency_key="optional")
+@routes.add("POST", "/api/payments/checkout", Access.USER, idempotency_key="optional")
+async def buy_packs(call: Call, query: AccountQuery, body: PackCheckout) -> PackSession:
+    """Open a checkout for packs. Send the buyer to its `url`."""
+    if (body.items is None) == (body.pack_id is None):
+        raise Invalid("invalid_body", "Give either `items` or `packId`.")
+    wanted = [(item.pack_id, item.quantity) for item in body.items or [PackQuantity(body.pack_id or "")]]
+    payment = await check_out(
+        call,
+        query,
+        body,
+        "packs",
+        lambda order: start_purchase(call.runtime, order, quote_packs(call.runtime.catalog, wanted)),
+    )
+    return PackSession(payment.session_id, payment.number, payment.url, sum(item.quantity for item in payment.items))
+
+
+@routes.add("POST", "/api/v1/credits/checkout-session", Access.USER, idempotency_key="optional")
+async def buy_credits(call: Call, query: AccountQuery, body: CreditsCheckout) -> CreditsSession:
+    """Open a checkout for any whole number of credits. Send the buyer to its `url`."""
+    if not (whole := re.fullmatch(r"([0-9]{1,18})(\.0{1,6})?", str(body.credits))):
+        raise Invalid("invalid_amount", "credits must be a whole number above zero")
+    count, catalog = int(whole[1]), call.runtime.catalog
+    payment = await check_out(
+        call,
+        query,
+        body,
+        "credits",
+        lambda order: start_purchase(call.runtime, order, quote_credits(catalog, count, body.currency)),
+    )
+    return CreditsSession(payment.session_id, payment.url)
+
+
+async def check_out(
+    call: Call, query: AccountQuery, body: CheckoutOptions, goods: str, start: Callable[[Order], Awaitable[Payment]]
+) -> Payment:
+    """What all checkouts have in common: the account, the return URLs, the idempotency key and the rate limit."""
+    settings = call.api.settings
+    account = await call.api.guard.account(
+        call.caller, query.user_id, query.org_id if body.org_id is None else body.org_id
+    )
+    has_key = "idempotency-key" in call.request.headers
+    order = Order(
+        account,
+        return_url(call, "successUrl", body.success_url) or settings.success_url,
+        return_url(call, "cancelUrl", body.cancel_url) or settings.cancel_url,
+        settings.promotion_codes,
+        call.attempt(account, f"checkout:{goods}", msgspec.json.encode(body)) if has_key else None,
+    )
+
+    async def limited() -> Payment:
+        await call.api.rate_limit.admit(account)
+        return await start(order)
+
+    return await once(call.runtime, order, limited)
+
+
+def return_url(call: Call, name: str, url: str | None) -> str | None:
+    if url is not None and not call.api.guard.allows(url, call.request):
+        raise Invalid("url_not_allowed", f"{name} must be a plain URL on an origin in CREDITD_ALLOWED_ORIGINS.")
+    return url
+
+
+def _price_per_credit(price_cents: int, count: int) -> Decimal:
+    return Decimal(f"{(Decimal(price_cents) / count).quantize(Decimal('1e-10')).normalize():f}")

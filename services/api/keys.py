@@ -1,0 +1,65 @@
+"""Admin routes for API keys."""
+
+from typing import Annotated, Self
+
+from msgspec import UNSET, Meta, Struct, UnsetType
+
+from services.api.auth import Access
+from services.api.routing import Call, Routes, Text
+from services.api.views import Time
+from shared import keys
+from shared.accounts import UserId
+from shared.clock import format_time
+from shared.live import key_topic
+
+routes = Routes("Admin")
+
+
+class NewKey(Struct, forbid_unknown_fields=True):
+    """A `user` key needs `user_id`."""
+
+    role: keys.Role
+    user_id: UserId | None = None
+    name: Text | None = None
+
+
+class Key(Struct):
+    """`key` is given once, on creation. `hint` is its first characters."""
+
+    id: int
+    role: keys.Role
+    user_id: str | None
+    name: str | None
+    hint: str
+    created_at: Time
+    revoked_at: Time | None
+    key: str | UnsetType = UNSET
+
+    @classmethod
+    def of(cls, key: keys.ApiKey, secret: str | UnsetType = UNSET) -> Self:
+        revoked_at = format_time(key.revoked_at) if key.revoked_at else None
+        return cls(key.id, key.role, key.user_id, key.name, key.hint, format_time(key.created_at), revoked_at, secret)
+
+
+class Keys(Struct):
+    keys: list[Key]
+
+
+@routes.add("POST", "/api/v1/admin/keys", Access.ADMIN, status=201)
+async def create_key(call: Call, body: NewKey) -> Key:
+    """Create an API key."""
+    prefix = call.api.settings.key_prefix
+    return Key.of(*await keys.create_key(call.runtime.pool, prefix, body.role, body.user_id, body.name))
+
+
+@routes.add("GET", "/api/v1/admin/keys", Access.ADMIN)
+async def list_keys(call: Call) -> Keys:
+    """List API keys, without their secrets."""
+    return Keys([Key.of(key) for key in await keys.list_keys(call.runtime.pool)])
+
+
+@routes.add("DELETE", "/api/v1/admin/keys/{key_id}", Access.ADMIN, status=204)
+async def revoke_key(call: Call, key_id: Annotated[int, Meta(ge=0, le=2**63 - 1)]) -> None:
+    """Revoke an API key at once, open WebSockets included."""
+    await keys.revoke_key(call.runtime.pool, key_id)
+    call.runtime.announcer.announce([key_topic(key_id)])

@@ -1,0 +1,195 @@
+"""Routes declared by their types. A handler's annotations drive both parsing and the OpenAPI document.
+
+@routes.add("GET", "/things/{thing_id}", Access.USER)
+async def thing(call: Call, thing_id: int, query: Filters, body: Changes) -> Thing: ...
+"""
+
+from collections.abc import Awaitable, Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated, Any, Literal, TypeVar, get_type_hints
+
+import msgspec
+from msgspec import Meta, Struct
+from starlette.requests import HTTPConnection, Request
+from starlette.responses import Response
+from starlette.routing import Route
+
+from services.api.auth import Access, Caller, Guard
+from services.web import error_response, json_response, read_body
+from shared.accounts import OrgId, UserId
+from shared.batching import Batcher
+from shared.errors import Invalid
+from shared.idempotency import Attempt
+from shared.live import Listener
+from shared.payments.payment import Payment
+from shared.ratelimit import RateLimit
+from shared.runtime import Runtime
+from shared.settings import ApiSettings
+
+MAX_BODY_BYTES = 64 * 1024
+
+T = TypeVar("T")
+Handler = TypeVar("Handler", bound=Callable[..., Awaitable[Any]])
+
+StripeId = Annotated[str, Meta(pattern=r"^[A-Za-z0-9_-]+$", max_length=255)]
+Text = Annotated[str, Meta(max_length=500, pattern=r"^[^\x00]*$")]
+
+_NOBODY = Caller("user", None)
+
+
+class UserQuery(Struct, kw_only=True):
+    user_id: Annotated[UserId, Meta(description="With a service key: the user to act for.")] | None = None
+
+
+class AccountQuery(UserQuery, kw_only=True):
+    org_id: Annotated[OrgId, Meta(description="Selects an organisation's account.")] | None = msgspec.field(
+        default=None, name="orgId"
+    )
+
+
+class PageQuery(AccountQuery, kw_only=True):
+    page: Annotated[int, Meta(ge=1, le=10**9)] = 1
+    limit: Annotated[int, Meta(ge=1, le=100)] = 50
+
+    @property
+    def offset(self) -> int:
+        return (self.page - 1) * self.limit
+
+
+@dataclass(frozen=True, slots=True)
+class Api:
+    """What the routes of one process share."""
+
+    runtime: Runtime
+    settings: ApiSettings
+    guard: Guard
+    listener: Listener
+    rate_limit: RateLimit
+    payments: Batcher[str, Payment | None]
+
+
+@dataclass(slots=True)
+class Call:
+    api: Api
+    request: Request
+    caller: Caller
+
+    @property
+    def runtime(self) -> Runtime:
+        return self.api.runtime
+
+    async def account(self, query: AccountQuery) -> str:
+        return await self.api.guard.account(self.caller, query.user_id, query.org_id)
+
+    def attempt(self, account: str, operation: str, request: object) -> Attempt:
+        return Attempt.of(account, operation, self.request.headers.get("idempotency-key"), request)
+
+
+@dataclass(frozen=True)
+class Operation:
+    method: str
+    path: str
+    access: Access
+    handler: Callable[..., Awaitable[Any]]
+    subject: str
+    status: int
+    idempotency_key: Literal["required", "optional"] | None
+
+    @cached_property
+    def parameters(self) -> dict[str, Any]:
+        """The types of `query`, `body` and the path's parameters."""
+        hints = get_type_hints(self.handler, include_extras=True)
+        return {name: hint for name, hint in hints.items() if name not in ("call", "return")}
+
+    @cached_property
+    def answer(self) -> Any:
+        return get_type_hints(self.handler)["return"]
+
+    @cached_property
+    def _decode_body(self) -> Callable[[bytes], Any]:
+        # Where a field takes any JSON, a number with a fraction arrives as its text and never as a float.
+        return msgspec.json.Decoder(self.parameters["body"], float_hook=str).decode
+
+    async def respond(self, api: Api, request: Request) -> Response:
+        caller = _NOBODY if self.access is Access.PUBLIC else await api.guard.admit(request, self.access)
+        body = b"" if self.method == "GET" else await read_body(request, MAX_BODY_BYTES)
+        arguments = {}
+        for name, shape in self.parameters.items():
+            if name == "query":
+                arguments[name] = parse_query(request, shape)
+            elif name == "body":
+                arguments[name] = self._parse_body(body)
+            else:
+                arguments[name] = _convert(request.path_params[name], shape, f"{name} in the path")
+        answer = await self.handler(Call(api, request, caller), **arguments)
+        return Response(status_code=204) if answer is None else json_response(answer, self.status)
+
+    def _parse_body(self, body: bytes) -> Any:
+        try:
+            return self._decode_body(body or b"{}")
+        except (msgspec.DecodeError, UnicodeDecodeError) as error:
+            raise Invalid("invalid_body", f"The body is not valid: {error}.") from None
+        except RecursionError:
+            raise Invalid("invalid_body", "The body is nested too deeply.") from None
+
+
+class Routes:
+    """The operations of one subject."""
+
+    def __init__(self, subject: str) -> None:
+        self._subject = subject
+        self.operations: list[Operation] = []
+
+    def add(
+        self,
+        method: str,
+        path: str,
+        access: Access,
+        *,
+        status: int = 200,
+        idempotency_key: Literal["required", "optional"] | None = None,
+    ) -> Callable[[Handler], Handler]:
+        def register(handler: Handler) -> Handler:
+            self.operations.append(Operation(method, path, access, handler, self._subject, status, idempotency_key))
+            return handler
+
+        return register
+
+
+def bind(api: Api, operations: Iterable[Operation]) -> list[Route]:
+    """One Starlette route for each path, so that a 405 lists all of the path's methods."""
+    by_path: dict[str, dict[str, Operation]] = {}
+    for operation in operations:
+        by_path.setdefault(operation.path, {})[operation.method] = operation
+
+    def route(path: str, methods: dict[str, Operation]) -> Route:
+        async def endpoint(request: Request) -> Response:
+            try:
+                response = await methods["GET" if request.method == "HEAD" else request.method].respond(api, request)
+            except Exception as error:
+                response = error_response(error)
+            response.raw_headers.append((b"cache-control", b"no-store"))
+            return response
+
+        # A user id may hold a slash, which the server has decoded by the time we see the path.
+        return Route(path.replace("{user_id}", "{user_id:path}"), endpoint, methods=list(methods))
+
+    return [route(path, methods) for path, methods in by_path.items()]
+
+
+def parse_query(connection: HTTPConnection, shape: type[T]) -> T:
+    """An empty parameter counts as absent."""
+    given = (
+        {key: value for key, value in connection.query_params.items() if value}
+        if connection.scope["query_string"]
+        else {}
+    )
+    return _convert(given, shape, "The query")
+
+
+def _convert(value: object, shape: type[T], what: str) -> T:
+    try:
+        return msgspec.convert(value, shape, strict=False)
+    except msgspec.ValidationError as error:
+        raise Invalid("invalid_parameter", f"{what} is not valid: {error}.") from None

@@ -1,0 +1,120 @@
+"""Users' JWTs, checked with a shared secret or with the identity provider's published keys."""
+
+import asyncio
+import time
+from typing import Any
+
+import httpx2
+import jwt
+import structlog
+from msgspec import Struct
+
+from shared.accounts import is_user_id
+from shared.errors import Unauthenticated, Unavailable
+from shared.settings import TokenSettings
+
+log = structlog.get_logger()
+
+_ASYMMETRIC = {
+    "RSA": ("RS256", "RS384", "RS512", "PS256", "PS384", "PS512"),
+    "EC": ("ES256", "ES384", "ES512"),
+    "OKP": ("EdDSA",),
+}
+_KEYS_FRESH_S = 300
+_FETCH_BURST, _FETCH_EVERY_S = 3, 5  # made-up key ids must not turn into a flood at the provider
+_REMEMBER_S, _REMEMBER_TOKENS = 60, 10_000
+
+
+class Claims(Struct, frozen=True):
+    user_id: str
+    expires_at: float
+
+
+class TokenVerifier:
+    def __init__(self, settings: TokenSettings) -> None:
+        self._settings = settings
+        self._provider = _Provider(settings.jwks_url) if settings.jwks_url else None
+        self._verified: dict[str, tuple[Claims, float]] = {}  # polling sends one token many times
+
+    async def verify(self, token: str) -> Claims:
+        claims, until = self._verified.get(token, (None, 0))
+        if claims is None or time.time() >= until:
+            claims = await self._verify(token)
+            if len(self._verified) >= _REMEMBER_TOKENS:
+                self._verified.clear()
+            self._verified[token] = (claims, min(claims.expires_at, time.time() + _REMEMBER_S))
+        return claims
+
+    async def _verify(self, token: str) -> Claims:
+        settings = self._settings
+        try:
+            key, algorithms = await self._provider.key_for(token) if self._provider else (settings.secret, ("HS256",))
+            payload = jwt.decode(
+                token,
+                key or "",
+                algorithms,
+                # `iat` is no limit on use, and a provider's clock may be a little ahead of ours.
+                options={"require": ["exp", "sub"], "verify_aud": bool(settings.audience), "verify_iat": False},
+                issuer=settings.issuer,
+                audience=settings.audience,
+            )
+            claims = Claims(payload["sub"], float(payload["exp"]))
+        except jwt.ExpiredSignatureError:
+            raise Unauthenticated("token_expired", "The token has expired.") from None
+        except jwt.PyJWTError as error:
+            raise Unauthenticated("invalid_token", f"The token is not valid: {str(error)[:100]}.") from None
+        except (ValueError, TypeError, OverflowError, RecursionError):
+            raise Unauthenticated("invalid_token", "The token is malformed.") from None
+        if not is_user_id(claims.user_id):
+            raise Unauthenticated("invalid_token", "The token's `sub` must be 1 to 255 printable characters.")
+        return claims
+
+
+class _Provider:
+    """A JWKS, read again when it is old or a token names a key that it lacks."""
+
+    def __init__(self, url: str) -> None:
+        self._url = url
+        self._keys: dict[str | None, tuple[Any, tuple[str, ...]]] | None = None
+        self._fetched_at = self._budget_spent_until = float("-inf")
+        self._fetching: asyncio.Task[None] | None = None
+
+    async def key_for(self, token: str) -> tuple[Any, tuple[str, ...]]:
+        key_id = jwt.get_unverified_header(token).get("kid")
+        if self._keys is None or key_id not in self._keys or time.monotonic() > self._fetched_at + _KEYS_FRESH_S:
+            await self._refresh()
+        if self._keys is None:
+            raise Unavailable("jwks_unavailable", "The identity provider's keys cannot be read.")
+        if key_id not in self._keys:
+            raise jwt.InvalidKeyError("the identity provider has no such key")
+        return self._keys[key_id]
+
+    async def _refresh(self) -> None:
+        if self._fetching is None or self._fetching.done():
+            now = time.monotonic()
+            if self._budget_spent_until > now + (_FETCH_BURST - 1) * _FETCH_EVERY_S:
+                return
+            self._budget_spent_until = max(now, self._budget_spent_until) + _FETCH_EVERY_S
+            self._fetching = asyncio.create_task(self._fetch())
+        await asyncio.shield(self._fetching)
+
+    async def _fetch(self) -> None:
+        try:
+            async with httpx2.AsyncClient(timeout=5) as client:
+                listed = (await client.get(self._url)).raise_for_status().json()["keys"]
+            keys = {found.get("kid"): key for found in listed if (key := _signing_key(found))}
+        except (httpx2.HTTPError, ValueError, LookupError, TypeError, AttributeError) as error:
+            log.warning("CREDITD_JWKS_URL cannot be read; known keys stay in use", error=type(error).__name__)
+            return
+        if len(keys) == 1:  # a token need not name the only key
+            keys[None] = next(iter(keys.values()))
+        self._keys, self._fetched_at = keys, time.monotonic()
+
+
+def _signing_key(found: dict[str, Any]) -> tuple[Any, tuple[str, ...]] | None:
+    """The key and the algorithms that it may be used with. A token has no say in those."""
+    algorithms = tuple(name for name in _ASYMMETRIC.get(found.get("kty", ""), ()) if found.get("alg") in (None, name))
+    try:
+        return (jwt.PyJWK(found).key, algorithms) if algorithms and found.get("use", "sig") == "sig" else None
+    except (jwt.PyJWTError, ValueError):
+        return None

@@ -1,0 +1,119 @@
+"""The answers that more than one subject gives: balances, entries and payment records."""
+
+from decimal import Decimal
+from typing import Annotated, Any, Self
+from uuid import UUID
+
+from msgspec import UNSET, Meta, Struct, UnsetType
+
+from shared import accounts
+from shared.clock import format_time
+from shared.credits import format_credits
+from shared.gateway.facts import PaymentStatus
+from shared.ledger import model
+from shared.payments.payment import Payment
+
+Credits = Annotated[str, Meta(pattern=r"^-?[0-9]+(\.[0-9]{1,6})?$", examples=["25.5"])]
+Number = Annotated[Decimal, Meta(extra_json_schema={"type": "number"})]  # written exactly, digit for digit
+Time = Annotated[str, Meta(extra_json_schema={"format": "date-time"})]
+Amount = Annotated[
+    Any,
+    Meta(
+        description="A plain decimal of at most 6 places, up to 1000000000.",
+        examples=["2.5"],
+        extra_json_schema={"type": ["string", "number"], "pattern": r"^-?[0-9]+(\.[0-9]{1,6})?$"},
+    ),
+]
+
+
+def as_number(millionths: int) -> Decimal:
+    return Decimal(format_credits(millionths))
+
+
+class Balance(Struct):
+    user_id: str | None
+    credit_balance: Credits
+    total_credits_purchased: Credits
+    credit_held: Credits
+    credit_available: Credits
+    credit_deficit: Credits
+    org_id: int | UnsetType = UNSET
+
+    @classmethod
+    def of(cls, account: model.Account, user_id: str | None) -> Self:
+        org_id = accounts.org_id_of(account.id)
+        return cls(
+            user_id,
+            format_credits(account.balance),
+            format_credits(account.purchased),
+            format_credits(account.held),
+            format_credits(account.available),
+            format_credits(account.deficit),
+            UNSET if org_id is None else org_id,
+        )
+
+
+class Entry(Struct):
+    id: UUID
+    type: model.EntryType
+    amount: Credits
+    balance_before: Credits
+    balance_after: Credits
+    deficit_after: Credits
+    description: str
+    reference_id: str | None
+    reference_type: str | None
+    created_at: Time
+
+    @classmethod
+    def of(cls, entry: model.Entry) -> Self:
+        return cls(
+            entry.id,
+            entry.type,
+            format_credits(entry.amount),
+            format_credits(entry.balance_after - entry.amount),
+            format_credits(entry.balance_after),
+            format_credits(entry.deficit_after),
+            entry.description,
+            entry.reference_id,
+            entry.reference_type,
+            format_time(entry.created_at),
+        )
+
+
+class PaymentLine(Struct, rename="camel"):
+    """`credits` and `price` (in cents) are for one unit."""
+
+    pack_id: str | None
+    name: str
+    quantity: int
+    credits: int
+    price: int
+
+
+class PaymentRecord(Struct, rename="camel"):
+    """`amount` is in cents. An expired checkout is `failed`."""
+
+    payment_id: int
+    session_id: str
+    status: PaymentStatus
+    credits: Number
+    amount: int
+    currency: str
+    items: list[PaymentLine]
+    created_at: Time
+    completed_at: Time | None
+
+    @classmethod
+    def of(cls, payment: Payment) -> Self:
+        return cls(
+            payment.number,
+            payment.session_id,
+            payment.status,
+            as_number(payment.credits),
+            payment.total_cents,
+            payment.currency,
+            [PaymentLine(i.pack_id, i.name, i.quantity, i.credits, i.price_cents) for i in payment.items],
+            format_time(payment.created_at),
+            format_time(payment.completed_at) if payment.completed_at else None,
+        )
