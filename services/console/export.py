@@ -1,0 +1,52 @@
+"""The ledger as CSV, read page by page so that an export of any size takes little memory."""
+
+import csv
+import io
+import unicodedata
+from collections.abc import AsyncIterator, Iterable, Sequence
+from uuid import UUID
+
+from shared.clock import format_time
+from shared.credits import format_credits
+from shared.database import Pool
+from shared.ledger.model import Entry
+from shared.ledger.reads import ENTRY_COLUMNS
+
+_PAGE = 1000
+
+
+async def ledger_csv(pool: Pool, account: str | None) -> AsyncIterator[str]:
+    """Of one account or of all, by account and oldest first."""
+    yield _lines([Entry.__struct_fields__])
+    after = (account or "", UUID(int=0))
+    where = "account = $1 AND id > $2" if account else "(account, id) > ($1, $2)"
+    while rows := await pool.fetch(
+        f"SELECT {ENTRY_COLUMNS} FROM entries WHERE {where} ORDER BY account, id LIMIT {_PAGE}", *after
+    ):
+        yield _lines(_cells(Entry(*row)) for row in rows)
+        after = (rows[-1]["account"], rows[-1]["id"])
+
+
+def _cells(entry: Entry) -> Sequence[object]:
+    return (
+        entry.account,
+        entry.id,
+        entry.type,
+        *map(format_credits, (entry.amount, entry.balance_after, entry.deficit_after)),
+        *map(inert, (entry.description, entry.reference_type, entry.reference_id, entry.event_id)),
+        entry.key_id,
+        format_time(entry.created_at),
+    )
+
+
+def inert(text: str | None) -> str:
+    """Text that no spreadsheet takes for a formula, not even after trimming it or narrowing a wide sign."""
+    if not text:
+        return ""
+    first = unicodedata.normalize("NFKC", text[0])
+    return f"'{text}" if first in "=+-@" or first.isspace() or not first.isprintable() else text
+
+
+def _lines(rows: Iterable[Sequence[object]]) -> str:
+    csv.writer(text := io.StringIO(), quoting=csv.QUOTE_ALL).writerows(rows)
+    return text.getvalue()

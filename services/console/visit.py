@@ -1,0 +1,121 @@
+"""One request to the console: its session, its form, and the page that answers it."""
+
+import dataclasses
+import hmac
+from collections.abc import Awaitable, Callable
+from urllib.parse import parse_qsl, urlencode
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from starlette.requests import Request
+from starlette.responses import HTMLResponse, RedirectResponse, Response
+from starlette.routing import Route
+
+from services.console import sessions
+from services.web import as_problem, read_body
+from shared.catalog import major_units
+from shared.clock import from_unix
+from shared.credits import format_credits
+from shared.errors import Forbidden
+from shared.runtime import Runtime
+from shared.text import storable
+
+ROOT = "/console"
+
+_MAX_FORM_BYTES = 16 * 1024
+_HEADERS = {
+    "Content-Security-Policy": (
+        "default-src 'none'; style-src 'self'; img-src 'self'; form-action 'self'; "
+        "base-uri 'none'; frame-ancestors 'none'"
+    ),
+    "Cache-Control": "no-store",
+    "Referrer-Policy": "same-origin",
+    "X-Content-Type-Options": "nosniff",
+}
+
+
+def link(path: str = "", **query: object) -> str:
+    given = {name: value for name, value in query.items() if value is not None}
+    return f"{ROOT}{path}?{urlencode(given)}" if given else ROOT + path
+
+
+def _grouped(millionths: int) -> str:
+    whole, dot, places = format_credits(abs(millionths)).partition(".")
+    return f"{'-' * (millionths < 0)}{int(whole):,}{dot}{places}"
+
+
+_templates = Environment(
+    loader=PackageLoader("services.console"), autoescape=True, undefined=StrictUndefined, trim_blocks=True
+)
+_templates.globals["link"] = link
+_templates.filters.update(
+    credits=_grouped,
+    from_unix=from_unix,
+    time=lambda moment: f"{moment:%Y-%m-%d %H:%M:%S}",
+    money=lambda cents, currency: f"{major_units(cents, currency):,} {currency.upper()}",
+)
+
+
+@dataclasses.dataclass(slots=True)
+class Visit:
+    runtime: Runtime
+    request: Request
+    token: str
+    key_id: int | None = None
+    form: dict[str, str] = dataclasses.field(default_factory=dict)
+
+    def query(self, name: str) -> str:
+        return storable(self.request.query_params.get(name, ""))
+
+    def field(self, name: str) -> str:
+        return storable(self.form.get(name, ""))
+
+    def page(self, template: str, http_status: int = 200, /, **values: object) -> Response:
+        common = {
+            "csrf": sessions.csrf_token(self.token),
+            "signed_in": self.key_id is not None,
+            "livemode": self.runtime.settings.livemode,
+            "section": template,
+        }
+        return HTMLResponse(_templates.get_template(f"{template}.html").render(common | values), http_status)
+
+
+def redirect(path: str = "", **query: object) -> Response:
+    return RedirectResponse(link(path, **query), 303)
+
+
+def route(
+    runtime: Runtime, method: str, path: str, handler: Callable[[Visit], Awaitable[Response]], *, public: bool = False
+) -> Route:
+    async def endpoint(request: Request) -> Response:
+        cookie = request.cookies.get(sessions.COOKIE)
+        visit = Visit(runtime, request, cookie or sessions.new_token())  # the sign-in form needs a token too
+        try:
+            visit.key_id = await sessions.signed_in_key(runtime.pool, cookie) if cookie else None
+            if method == "POST":
+                await _read_form(visit)
+            response = await handler(visit) if public or visit.key_id is not None else redirect("/sign-in")
+        except Exception as error:
+            problem = as_problem(error)
+            response = visit.page("error", problem.status, problem=problem)
+        if visit.token != cookie:
+            response.set_cookie(
+                sessions.COOKIE, visit.token, path=ROOT, httponly=True, samesite="strict", secure=_over_tls(request)
+            )
+        response.headers.update(_HEADERS)
+        return response
+
+    return Route(ROOT + path, endpoint, methods=[method])
+
+
+async def _read_form(visit: Visit) -> None:
+    body = await read_body(visit.request, _MAX_FORM_BYTES)
+    visit.form = dict(parse_qsl(body.decode(errors="replace")))
+    # A sibling host can plant a cookie whose token it knows, so the browser's own word counts too.
+    from_here = visit.request.headers.get("sec-fetch-site", "same-origin") == "same-origin"
+    if not (from_here and hmac.compare_digest(visit.field("csrf").encode(), sessions.csrf_token(visit.token).encode())):
+        raise Forbidden("csrf", "The form is out of date, or came from another site. Reload the page and try again.")
+
+
+def _over_tls(request: Request) -> bool:
+    headers = request.headers
+    return headers.get("x-forwarded-proto") == "https" or headers.get("origin", "").startswith("https:")
