@@ -126,9 +126,7 @@ class Api:
         types, pattern = params.get("types"), params.get("type")
         require(not (types and pattern), "Give only one of type and types.", "types")
         require(len(types or ()) <= 20, "types takes at most 20 names.", "types")
-        require(
-            "delivery_success" not in params, "The sandbox cannot filter by delivery.", "delivery_success"
-        )
+        require("delivery_success" not in params, "The sandbox cannot filter by delivery.", "delivery_success")
         oldest = self.sandbox.now - RETENTION_S
 
         def wanted(event: Json) -> bool:
@@ -139,9 +137,7 @@ class Api:
 
     def list_webhook_endpoints(self, params: Json, _: str) -> Json:
         endpoints = enumerate(self.sandbox.webhook_endpoints, 1)
-        return _page(
-            [render_webhook_endpoint(endpoint, number) for number, endpoint in endpoints][::-1], params
-        )
+        return _page([render_webhook_endpoint(endpoint, number) for number, endpoint in endpoints][::-1], params)
 
     def list_configurations(self, params: Json, _: str) -> Json:
         return _page(self._retrieve(self._newest(PortalConfiguration)), params)
@@ -240,9 +236,7 @@ class Api:
         if value is None or not path:
             return value
         name, *rest = path
-        require(
-            isinstance(value, dict) and name in value, f"This property cannot be expanded ({name}).", "expand"
-        )
+        require(isinstance(value, dict) and name in value, f"This property cannot be expanded ({name}).", "expand")
         return value | {name: self._expand(value[name], rest)}
 
 
@@ -260,17 +254,13 @@ def _matches(entry: Json, params: Json) -> bool:
     if isinstance(bounds, int):
         return bool(created == bounds)
     after_start = created >= bounds.get("gte", created) and created > bounds.get("gt", created - 1)
-    return bool(
-        after_start and created <= bounds.get("lte", created) and created < bounds.get("lt", created + 1)
-    )
+    return bool(after_start and created <= bounds.get("lte", created) and created < bounds.get("lt", created + 1))
 
 
 def _page(entries: Sequence[Json], params: Json, wanted: Callable[[Json], bool] = lambda _: True) -> Json:
     limit, backwards = params.get("limit", 10), "ending_before" in params
     require(1 <= limit <= 100, "limit must be from 1 to 100.", "limit")
-    require(
-        not (backwards and "starting_after" in params), "Give only one of starting_after and ending_before."
-    )
+    require(not (backwards and "starting_after" in params), "Give only one of starting_after and ending_before.")
     cursor = "ending_before" if backwards else "starting_after"
     walk = reversed(entries) if backwards else iter(entries)
     if cursor in params and not any(entry["id"] == params[cursor] for entry in walk):  # leaves `walk` past it

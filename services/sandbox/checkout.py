@@ -59,9 +59,7 @@ class Checkout(Subscriptions):
         items = [self._item(each, f"line_items[{index}]") for index, each in enumerate(checked["line_items"])]
         _check_items(items, checked["mode"])
         expires_at = checked.get("expires_at", self.now + DAY_S)
-        session = Session(
-            self._id("cs_test", 58), self.now, checked, items, expires_at, checked.get("customer")
-        )
+        session = Session(self._id("cs_test", 58), self.now, checked, items, expires_at, checked.get("customer"))
         self._schedule(self._add(session), expires_at)
         return session.id
 
@@ -84,14 +82,8 @@ class Checkout(Subscriptions):
         params = session.params
         if session.customer:
             self._customer(session.customer, "customer")
-        elif (
-            params["mode"] == "subscription"
-            or params.get("customer_creation") == "always"
-            or _invoiced(session)
-        ):
-            session.customer = self.create_customer(
-                {"name": name or None, "email": params.get("customer_email")}
-            )
+        elif params["mode"] == "subscription" or params.get("customer_creation") == "always" or _invoiced(session):
+            session.customer = self.create_customer({"name": name or None, "email": params.get("customer_email")})
         session.status, session.buyer_name = "complete", name
         session.discount_cents = share(session.subtotal_cents, discount_percent, 100)
         if params["mode"] == "subscription":
@@ -147,18 +139,12 @@ class Checkout(Subscriptions):
         return session
 
     def _item(self, line_item: Json, param: str) -> Item:
-        require(
-            ("price" in line_item) != ("price_data" in line_item), "Give one of price and price_data.", param
-        )
-        require(
-            line_item.get("quantity", 0) >= 1, "A quantity of at least 1 is required.", f"{param}[quantity]"
-        )
+        require(("price" in line_item) != ("price_data" in line_item), "Give one of price and price_data.", param)
+        require(line_item.get("quantity", 0) >= 1, "A quantity of at least 1 is required.", f"{param}[quantity]")
         if "price" in line_item:
             return Item(self.price(line_item["price"], f"{param}[price]"), line_item["quantity"])
         data, param = line_item["price_data"], f"{param}[price_data]"
-        require(
-            ("product" in data) != ("product_data" in data), "Give one of product and product_data.", param
-        )
+        require(("product" in data) != ("product_data" in data), "Give one of product and product_data.", param)
         require(data.get("unit_amount", -1) >= 0, "unit_amount must be 0 or more.", f"{param}[unit_amount]")
         require(re.fullmatch("[A-Za-z]{3}", data["currency"]), "Invalid currency.", f"{param}[currency]")
         recurring = data.get("recurring", {})
@@ -234,23 +220,17 @@ def _invoiced(session: Session) -> bool:
 
 def _check_email(params: Json, name: str) -> None:
     if name in params:
-        require(
-            re.fullmatch(r"[^@\s]+@[^@\s]+", params[name]), "Invalid email address.", name, "email_invalid"
-        )
+        require(re.fullmatch(r"[^@\s]+@[^@\s]+", params[name]), "Invalid email address.", name, "email_invalid")
 
 
 def _check_options(params: Json) -> None:
     require(params.get("mode") != "setup", "The sandbox has no setup mode.", "mode")
-    require(
-        params.get("ui_mode", "hosted_page") == "hosted_page", "The sandbox has only hosted pages.", "ui_mode"
-    )
+    require(params.get("ui_mode", "hosted_page") == "hosted_page", "The sandbox has only hosted pages.", "ui_mode")
     for name in ("mode", "line_items", "success_url"):
         if not params.get(name):
             raise missing(name)
     for name, mode in ONLY_IN_MODE.items():
-        require(
-            name not in params or params["mode"] == mode, f"{name} can only be used in {mode} mode.", name
-        )
+        require(name not in params or params["mode"] == mode, f"{name} can only be used in {mode} mode.", name)
     for first, second in EXCLUSIVE:
         require(first not in params or second not in params, f"Give only one of {first} and {second}.", first)
     require("customer_update" not in params or "customer" in params, "customer_update needs a customer.")
@@ -267,9 +247,7 @@ def _check_times(params: Json, now: int) -> None:
     require(1800 <= lifetime_s <= DAY_S, "expires_at must be 30 minutes to 24 hours away.", "expires_at")
     data = params.get("subscription_data", {})
     days, end = data.get("trial_period_days"), data.get("trial_end")
-    require(
-        days is None or end is None, "Give only one of trial_end and trial_period_days.", "subscription_data"
-    )
+    require(days is None or end is None, "Give only one of trial_end and trial_period_days.", "subscription_data")
     require(
         days is None or 1 <= days <= 730,
         "A trial lasts 1 to 730 days.",
@@ -300,9 +278,7 @@ def _check_items(items: list[Item], mode: str) -> None:
         require(recurring, "Subscription mode needs a recurring price.", "line_items")
         require(len(items) == 1, "The sandbox's subscriptions have a single item.", "line_items")
     currency, total_cents = items[0].price.currency, sum(item.amount_cents for item in items)
-    require(
-        all(item.price.currency == currency for item in items), "Currencies cannot be mixed.", "line_items"
-    )
+    require(all(item.price.currency == currency for item in items), "Currencies cannot be mixed.", "line_items")
     least = minimum_charge_cents(currency)
     require(not 0 < total_cents < least, f"The total must be at least {least}.", code="amount_too_small")
     require(total_cents <= MAX_CHARGE_CENTS, "The total is too large.", code="amount_too_large")

@@ -116,9 +116,7 @@ class Controls:
         return self.sandbox.retrieve(refund_id)
 
     def dispute(self, body: DisputeBody, _: str) -> Json:
-        return self.sandbox.retrieve(
-            self.sandbox.dispute(body.payment_intent, body.amount_cents, body.status)
-        )
+        return self.sandbox.retrieve(self.sandbox.dispute(body.payment_intent, body.amount_cents, body.status))
 
     def update_dispute(self, body: StatusBody, dispute_id: str) -> Json:
         self.sandbox.update_dispute(dispute_id, body.status)
@@ -149,9 +147,7 @@ def _post(path: str, kind: type[B], act: Callable[[B, str], Json]) -> Route:
     async def endpoint(request: Request) -> Response:
         refuse_cross_origin(request)
         answer = act(_decode(await read_text(request), kind), request.path_params.get("id", ""))
-        return (
-            RedirectResponse(f"{root_of(request)}/", 303) if from_browser(request) else json_response(answer)
-        )
+        return RedirectResponse(f"{root_of(request)}/", 303) if from_browser(request) else json_response(answer)
 
     return Route(f"/control{path}", endpoint, methods=["POST"])
 
@@ -160,8 +156,6 @@ def _decode(text: str, kind: type[B]) -> B:
     """JSON or a form, told apart by the text because `curl -d` labels both as a form."""
     try:
         fields: dict[str, Any] = json.loads(text) if text.lstrip().startswith("{") else parse_form(text)
-        return msgspec.convert(
-            {name: value for name, value in fields.items() if value != ""}, kind, strict=False
-        )
+        return msgspec.convert({name: value for name, value in fields.items() if value != ""}, kind, strict=False)
     except (ValueError, RecursionError, msgspec.ValidationError) as error:
         raise SandboxError(f"Invalid body: {error}") from error

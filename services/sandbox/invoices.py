@@ -7,9 +7,7 @@ from services.sandbox.payments import Payments, minimum_charge_cents
 class Invoices(Payments):
     def _line(self, item: Item, start: int, end: int, subscription: str | None = None) -> Line:
         description = f"{item.quantity} \N{MULTIPLICATION SIGN} {item.price.name}"
-        return self._add(
-            Line(self._id("il"), self.now, item, item.amount_cents, description, start, end, subscription)
-        )
+        return self._add(Line(self._id("il"), self.now, item, item.amount_cents, description, start, end, subscription))
 
     def _draw_up(
         self,

@@ -225,9 +225,7 @@ class State(Struct):
 
     records: dict[str, AnyRecord] = field(default_factory=dict)
     events: list[Json] = field(default_factory=list)
-    agenda: list[tuple[int, str]] = field(
-        default_factory=list
-    )  # a heap of (time, id of the record to look at then)
+    agenda: list[tuple[int, str]] = field(default_factory=list)  # a heap of (time, id of the record to look at then)
     answers: dict[str, Answer] = field(default_factory=dict)
     shape: Shape = "current"
     clock_offset_s: int = 0

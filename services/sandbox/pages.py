@@ -20,9 +20,7 @@ RECENT_PAYMENTS = 50
 ZERO_DECIMAL = "bif clp djf gnf jpy kmf krw mga pyg rwf vnd vuv xaf xof xpf"
 HEADERS = {
     "Cache-Control": "no-store",
-    "Content-Security-Policy": (
-        "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'"
-    ),
+    "Content-Security-Policy": ("default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'"),
 }
 
 
@@ -80,9 +78,7 @@ class Pages:
 
     async def checkout(self, request: Request) -> Response:
         with self.sandbox.moment():
-            return page(
-                request, "checkout", session=self.sandbox.state.get(Session, request.path_params["id"])
-            )
+            return page(request, "checkout", session=self.sandbox.state.get(Session, request.path_params["id"]))
 
     async def submit_checkout(self, request: Request) -> Response:
         action = (await _form(request)).get("action", "pay")
@@ -94,9 +90,7 @@ class Pages:
             if session.status != "complete":  # a second click goes where the first did
                 discount_percent = 100 if action == "coupon" else 0
                 self.sandbox.pay(session.id, delayed=action == "delayed", discount_percent=discount_percent)
-        return RedirectResponse(
-            session.params["success_url"].replace("{CHECKOUT_SESSION_ID}", session.id), 303
-        )
+        return RedirectResponse(session.params["success_url"].replace("{CHECKOUT_SESSION_ID}", session.id), 303)
 
     async def portal(self, request: Request) -> Response:
         with self.sandbox.moment():

@@ -40,9 +40,7 @@ def check(params: Mapping[str, Any], schema: type, path: str = "") -> Json:
             unsettable = Literal[""] in get_args(hints[name])
             require(unsettable, f"{param} cannot be an empty string.", param, "parameter_invalid_empty")
         elif value is not None:
-            checked[name] = (
-                _metadata(value, param) if name == "metadata" else _convert(value, hints[name], param)
-            )
+            checked[name] = _metadata(value, param) if name == "metadata" else _convert(value, hints[name], param)
     for name in required:
         if params.get(name) is None:
             raise missing(_join(path, name))
@@ -96,9 +94,7 @@ def _convert(value: Any, hint: Any, param: str) -> Any:
         require(text.lower() in ("true", "false"), f"Invalid boolean: {text}", param)
         return text.lower() == "true"
     if hint is int:
-        require(
-            re.fullmatch(r"-?\d{1,18}", text), f"Invalid integer: {text}", param, "parameter_invalid_integer"
-        )
+        require(re.fullmatch(r"-?\d{1,18}", text), f"Invalid integer: {text}", param, "parameter_invalid_integer")
         return int(text)
     require(len(text) <= 5000, f"{param} must be at most 5000 characters.", param)
     return text
@@ -112,9 +108,7 @@ def _alternative(value: Any, hints: tuple[Any, ...]) -> Any:
     """The member of a union to hold `value` to."""
     options = [hint for hint in hints if hint != Literal[""]]
     nested = isinstance(value, Mapping | list | tuple)
-    fitting = [
-        hint for hint in options if (_is_object(hint) or get_origin(hint) is list) == nested
-    ] or options
+    fitting = [hint for hint in options if (_is_object(hint) or get_origin(hint) is list) == nested] or options
     if int in fitting and str(value).isdecimal():
         return int
     # The SDK follows each enum with `str` to leave room for new values. Stripe takes only the listed ones.
@@ -123,13 +117,9 @@ def _alternative(value: Any, hints: tuple[Any, ...]) -> Any:
 
 def _metadata(value: Any, param: str) -> dict[str, str]:
     require(isinstance(value, Mapping), "Invalid object", param)
-    pairs = {
-        key: _convert(text, str, _join(param, key)) for key, text in value.items() if text not in ("", None)
-    }
+    pairs = {key: _convert(text, str, _join(param, key)) for key, text in value.items() if text not in ("", None)}
     require(len(pairs) <= 50, "Metadata can have up to 50 keys.", param)
     for key, text in pairs.items():
-        require(
-            re.fullmatch(r"[^\[\]]{1,40}", key), "Metadata keys take 40 characters and no brackets.", param
-        )
+        require(re.fullmatch(r"[^\[\]]{1,40}", key), "Metadata keys take 40 characters and no brackets.", param)
         require(len(text) <= 500, "Metadata values can have up to 500 characters.", param)
     return pairs

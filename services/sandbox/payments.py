@@ -51,9 +51,7 @@ class Payments(Store):
         self._emit("refund.failed", refund)
 
     @operation
-    def dispute(
-        self, payment_intent: str, amount_cents: int | None = None, status: str = "needs_response"
-    ) -> str:
+    def dispute(self, payment_intent: str, amount_cents: int | None = None, status: str = "needs_response") -> str:
         """Opens a dispute: for the whole charge unless told otherwise, whatever has been refunded."""
         intent, charge = self._collected(payment_intent)
         amount_cents = intent.amount_cents if amount_cents is None else amount_cents

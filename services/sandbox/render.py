@@ -509,9 +509,7 @@ def _portal_configuration(configuration: PortalConfiguration) -> Json:
     return {
         "active": True,
         "business_profile": {},
-        "features": {
-            name: {"enabled": False} | each | given.get(name, {}) for name, each in defaults.items()
-        },
+        "features": {name: {"enabled": False} | each | given.get(name, {}) for name, each in defaults.items()},
         "is_default": False,
         "login_page": {"enabled": False},
         "metadata": {},

@@ -88,9 +88,7 @@ class Sandbox(Checkout):
         require("configuration" in checked, "No configuration was given, and there is no default.")
         configuration = self.state.get(PortalConfiguration, checked["configuration"], "configuration")
         return_url = checked.get("return_url", configuration.params.get("default_return_url"))
-        return self._add(
-            PortalSession(self._id("bps"), self.now, customer.id, configuration.id, return_url)
-        ).id
+        return self._add(PortalSession(self._id("bps"), self.now, customer.id, configuration.id, return_url)).id
 
     def fail_next(self, count: int, status: int = 500, path: str | None = None, delay_s: float = 0) -> None:
         """Makes the next API calls whose path starts with `path` hang for `delay_s` and then fail.

@@ -41,9 +41,7 @@ class Subscriptions(Invoices):
                 subscription.status, subscription.trial_end = "active", self.now
             if trialing or new.interval != old.interval:
                 subscription.anchor, subscription.months_billed = self.now, 0
-                invoice = self._bill(
-                    subscription, [*lines, self._next_period(subscription)], "subscription_update"
-                )
+                invoice = self._bill(subscription, [*lines, self._next_period(subscription)], "subscription_update")
             elif prorate:
                 lines.append(self._prorate(subscription, credit=False))
                 if invoice_now:
@@ -53,9 +51,7 @@ class Subscriptions(Invoices):
         return self._take_payment(subscription, invoice) if invoice else None
 
     @operation
-    def cancel(
-        self, subscription_id: str, *, at_period_end: bool = True, prorate: bool = False
-    ) -> str | None:
+    def cancel(self, subscription_id: str, *, at_period_end: bool = True, prorate: bool = False) -> str | None:
         """Returns the invoice that credits the unused time, if it ends now with `prorate`."""
         subscription = self._running(subscription_id)
         if at_period_end:
@@ -65,9 +61,7 @@ class Subscriptions(Invoices):
             return None
         invoice = None
         if prorate and subscription.status != "trialing":
-            invoice = self._bill(
-                subscription, [self._prorate(subscription, credit=True)], "subscription_update"
-            )
+            invoice = self._bill(subscription, [self._prorate(subscription, credit=True)], "subscription_update")
         subscription.canceled_at, subscription.cancel_at = self.now, None
         self._end(subscription)
         return self._take_payment(subscription, invoice) if invoice else None

@@ -60,9 +60,7 @@ def test_abandoned_checkout_expires_after_a_day(sandbox, shop):
 
 def test_subscription_is_created_incomplete_and_active_in_the_same_second(sandbox, shop):
     shop.subscribe()
-    created, updated = (
-        event for event in sandbox.events if event["type"].startswith("customer.subscription")
-    )
+    created, updated = (event for event in sandbox.events if event["type"].startswith("customer.subscription"))
     assert created["created"] == updated["created"]
     assert updated["data"]["object"]["status"] == "active"
     assert updated["data"]["previous_attributes"] == {"status": "incomplete"}
@@ -149,9 +147,7 @@ def test_cancellation_waits_for_the_period_end_and_can_be_called_off(sandbox, sh
 def test_cancelling_now_can_credit_the_unused_time(sandbox, shop):
     subscription = shop.subscribe()
     sandbox.advance(7 * DAY_S)
-    assert amounts(sandbox.retrieve(sandbox.cancel(subscription, at_period_end=False, prorate=True))) == [
-        -750
-    ]
+    assert amounts(sandbox.retrieve(sandbox.cancel(subscription, at_period_end=False, prorate=True))) == [-750]
     with pytest.raises(SandboxError):
         sandbox.resume(subscription)
 

@@ -19,9 +19,7 @@ class Receiver:
         self.refusals = 0
 
     async def receive(self, request):
-        event = stripe.Webhook.construct_event(
-            await request.body(), request.headers["stripe-signature"], SECRET
-        )
+        event = stripe.Webhook.construct_event(await request.body(), request.headers["stripe-signature"], SECRET)
         if self.refusals:
             self.refusals -= 1
             return Response(status_code=503)

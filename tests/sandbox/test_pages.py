@@ -54,9 +54,7 @@ def test_portal_follows_its_configuration(sandbox, shop, api, http, behavior, in
     url = api.billing_portal.sessions.create({"customer": customer, "configuration": configuration.id}).url
 
     def press(action, **fields):
-        return http.post(
-            url, data={"action": action, "subscription": subscription, **fields}, follow_redirects=True
-        )
+        return http.post(url, data={"action": action, "subscription": subscription, **fields}, follow_redirects=True)
 
     assert "Switch to Pro" in http.get(url).text
     assert press("change", price="price_pro_yearly").status_code == 400

@@ -69,9 +69,7 @@ def test_older_shapes(sandbox, shop, shape):
     sandbox.shape = shape
     live_a_little(sandbox, shop)
     assert {event["api_version"] for event in sandbox.events} == {shape}
-    assert not [
-        event for event in sandbox.events if event["type"].startswith(("refund.", "invoice_payment."))
-    ]
+    assert not [event for event in sandbox.events if event["type"].startswith(("refund.", "invoice_payment."))]
     assert shop.sent("charge.refund.updated")[0]["status"] == "failed"
 
     first, upgrade = shop.sent("invoice.paid")[:2]
@@ -81,9 +79,7 @@ def test_older_shapes(sandbox, shop, shape):
         "price_basic",
         {"account": "a1"},
     )
-    assert [(each["type"], each["proration"]) for each in upgrade["lines"]["data"]] == [
-        ("invoiceitem", True)
-    ] * 2
+    assert [(each["type"], each["proration"]) for each in upgrade["lines"]["data"]] == [("invoiceitem", True)] * 2
     assert ("subscription_details" in first) == (shape == "2022-11-15")
     assert "parent" not in first
     assert "parent" in sandbox.retrieve(first["id"])

@@ -1,0 +1,1 @@
+"""The `creditd` command: the one place that wires the services together."""

@@ -1,0 +1,241 @@
+"""`creditd dev`: everything on one port, with embedded stores, the sandbox and the demo shop."""
+
+import fcntl
+import secrets
+import socket
+import time
+from collections.abc import AsyncIterator, Iterator
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
+from pathlib import Path
+
+import click
+import httpx2
+import jwt
+import msgspec
+from msgspec import Struct, field
+from starlette.responses import RedirectResponse
+from starlette.routing import BaseRoute, Mount, Route
+
+from services import sandbox as sandboxes
+from services.cli.embedded import Postgres, Valkey, require_embedded
+from services.cli.invocation import settings
+from services.cli.process import Roles, in_background, running
+from services.receiver.webhook import WEBHOOK_PATH
+from services.sandbox.shop import DEMO_USER, Shop
+from shared.catalog import Catalog
+from shared.clock import Clock
+from shared.database import Pool, open_pool
+from shared.errors import ConfigError
+from shared.gateway.decode import EVENT_TYPES
+from shared.keys import Role, create_key, find_keys
+from shared.migrations import migrate
+
+SAMPLE_CATALOG = Path(sandboxes.__file__).with_name("catalog.toml")
+
+
+def _secret() -> str:
+    return secrets.token_hex(24)
+
+
+class Kept(Struct):
+    """Made on the first start, and the same on every later one."""
+
+    store_password: str = field(default_factory=_secret)
+    jwt_secret: str = field(default_factory=_secret)
+    sandbox_secret: str = field(default_factory=_secret)
+    keys: dict[str, str] = {}  # by database and role
+    sample_bought: bool = False
+
+
+@asynccontextmanager
+async def development(
+    given: dict[str, str], folder: Path, public: socket.socket, private: socket.socket | None
+) -> AsyncIterator[None]:
+    require_embedded()
+    base_url = f"http://127.0.0.1:{public.getsockname()[1]}"
+    uses_stripe = bool(given.get("STRIPE_SECRET_KEY"))
+    database = "stripe" if uses_stripe else "sandbox"  # each knows only its own customers
+    async with AsyncExitStack() as stack:
+        kept = stack.enter_context(_kept_in(folder))
+        postgres, valkey = (
+            Postgres(folder / "postgres", kept.store_password),
+            Valkey(folder / "valkey", kept.store_password),
+        )
+        own = _own_settings(given, kept, base_url, uses_stripe)
+        own |= {"DATABASE_URL": postgres.url(database), "REDIS_URL": valkey.url(int(uses_stripe))}
+        with settings(given | own, log_level="warning") as read:
+            receiver, core, api = read.receiver(), read.core(), read.api()
+        if core.livemode:
+            raise ConfigError("`creditd dev` takes only a test mode key in STRIPE_SECRET_KEY, or none.")
+        _write_privately(folder / "env", "".join(f"{name}='{value}'\n" for name, value in own.items()).encode())
+
+        stack.enter_context(postgres)
+        stack.enter_context(valkey)
+        async with open_pool(postgres.url()) as pool:
+            if not await pool.fetchval("SELECT true FROM pg_database WHERE datname = $1", database):
+                await pool.execute(f"CREATE DATABASE {database}")
+        async with open_pool(core.database_url) as pool:
+            await migrate(pool)
+            service_key, admin_key = [await _key(pool, kept, database, r, api.key_prefix) for r in ("service", "admin")]
+        _save(folder, kept)
+
+        clock = Clock()
+        shop = Shop(base_url, service_key, kept.jwt_secret, core.stripe_key, core.stripe_api_base)
+        stack.push_async_callback(shop.close)
+        routes: list[BaseRoute] = [Mount("/shop", shop.app), Route("/", RedirectResponse("/shop/"))]
+        routes += [Route(path, RedirectResponse(f"{path}/")) for path in ("/shop", "/sandbox")]
+        courier = None
+        if not uses_stripe:
+            sandbox = _open_sandbox(
+                folder / "sandbox.json", f"{base_url}/sandbox", core.stripe_key, clock, core.catalog
+            )
+            courier = sandboxes.Courier(sandbox, base_url + WEBHOOK_PATH, receiver.webhook_secrets[0])
+            routes.append(Mount("/sandbox", sandboxes.create_app(sandbox, courier)))
+        roles = Roles(receiver, core, api, worker=True)
+        await stack.enter_async_context(running(roles, public, private, clock=clock, extra_routes=routes))
+        if courier:
+            await stack.enter_async_context(in_background(courier.run()))
+
+        token = jwt.encode({"sub": DEMO_USER, "exp": int(time.time()) + 7 * 86_400}, kept.jwt_secret)
+        order = _sample_order(core.catalog)
+        async with httpx2.AsyncClient(
+            base_url=base_url, headers={"Authorization": f"Bearer {token}"}, timeout=40, trust_env=False
+        ) as client:
+            if courier and order and not kept.sample_bought:
+                await _buy_sample(client, *order)
+                kept.sample_bought = True
+                _save(folder, kept)
+            balance = (await client.get("/api/v1/credits/balance")).json()["credit_balance"]
+        _greet(base_url, folder, token, service_key, admin_key, balance, order)
+        if uses_stripe:
+            _explain_stripe_listen(base_url, has_secret=bool(given.get("STRIPE_WEBHOOK_SECRET")))
+        yield
+
+
+def _own_settings(given: dict[str, str], kept: Kept, base_url: str, uses_stripe: bool) -> dict[str, str]:
+    defaults = {
+        "CREDITD_CATALOG": str(SAMPLE_CATALOG),
+        "CREDITD_SUCCESS_URL": base_url + "/shop/?session_id={CHECKOUT_SESSION_ID}",
+        "CREDITD_CANCEL_URL": base_url + "/shop/",
+        "CREDITD_PROMOTION_CODES": "on",
+        "STRIPE_WEBHOOK_SECRET": f"whsec_{kept.sandbox_secret}",
+    }
+    own = {name: value for name, value in defaults.items() if not given.get(name)}
+    if not uses_stripe:
+        own |= {"STRIPE_SECRET_KEY": f"sk_test_{kept.sandbox_secret}", "CREDITD_STRIPE_API_BASE": f"{base_url}/sandbox"}
+    kept.jwt_secret = given.get("CREDITD_JWT_SECRET") or kept.jwt_secret  # so that your app's tokens work too
+    no_provider = dict.fromkeys(("CREDITD_JWKS_URL", "CREDITD_JWT_ISSUER", "CREDITD_JWT_AUDIENCE"), "")
+    return own | no_provider | {"CREDITD_JWT_SECRET": kept.jwt_secret}
+
+
+@contextmanager
+def _kept_in(folder: Path) -> Iterator[Kept]:
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        lock = (folder / "lock").open("w")
+    except OSError as error:
+        raise ConfigError(f"Cannot use {folder} for data: {error.strerror}") from None
+    with lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise ConfigError(f"Another `creditd dev` is using {folder}.") from None
+        path = folder / "dev.json"
+        kept = msgspec.json.decode(path.read_bytes(), type=Kept) if path.exists() else Kept()
+        _save(folder, kept)
+        yield kept
+
+
+def _save(folder: Path, kept: Kept) -> None:
+    _write_privately(folder / "dev.json", msgspec.json.encode(kept))
+
+
+def _write_privately(path: Path, content: bytes) -> None:
+    draft = path.with_suffix(".new")
+    draft.touch(mode=0o600)
+    draft.write_bytes(content)
+    draft.replace(path)
+
+
+async def _key(pool: Pool, kept: Kept, database: str, role: Role, prefix: str) -> str:
+    name = f"{database}:{role}"
+    if await find_keys(pool, [kept.keys.get(name, "")]) == [None]:
+        _, kept.keys[name] = await create_key(pool, prefix, role, name="creditd dev")
+    return kept.keys[name]
+
+
+def sandbox_prices(catalog: Catalog) -> list[sandboxes.Price]:
+    """A Stripe price for each one that the catalog names."""
+    return [
+        sandboxes.Price(
+            price_id,
+            f"prod_{offer.plan_id}",
+            offer.plan.name,
+            offer.price.price,
+            catalog.currency,
+            "year" if offer.cycle == "yearly" else "month",
+        )
+        for price_id, offer in catalog.by_stripe_price.items()
+    ]
+
+
+def _open_sandbox(path: Path, url: str, key: str, clock: Clock, catalog: Catalog) -> sandboxes.Sandbox:
+    sandbox = sandboxes.Sandbox(url, key, clock, sandbox_prices(catalog))
+    if path.exists():
+        sandbox.load(path)
+    sandbox.on_change = lambda: sandbox.save(path)
+    return sandbox
+
+
+def _sample_order(catalog: Catalog) -> tuple[str, dict[str, str]] | None:
+    if catalog.packs:
+        return "/api/payments/checkout", {"packId": next(iter(catalog.packs))}
+    if catalog.credits:
+        return "/api/v1/credits/checkout-session", {"credits": str(min(100, catalog.credits.max_per_checkout))}
+    return None
+
+
+async def _buy_sample(client: httpx2.AsyncClient, path: str, body: dict[str, str]) -> None:
+    """Just as a buyer would: a checkout, the pay page, and a wait for the webhook to be applied."""
+    checkout = (await client.post(path, json=body)).json()
+    if "url" not in checkout:
+        click.echo(f"No sample purchase was made: {checkout['detail']}")
+        return
+    await client.post(checkout["url"])
+    session_id = checkout.get("sessionId") or checkout["session_id"]
+    payment = (await client.get(f"/api/payments/session/{session_id}?wait=30")).json()
+    click.echo(f"Sample purchase of {payment['credits']} credits: {payment['status']}.")
+
+
+def _greet(
+    url: str, folder: Path, token: str, service: str, admin: str, balance: str, order: tuple[str, dict[str, str]] | None
+) -> None:
+    user, as_json = '-H "Authorization: Bearer $TOKEN"', "-H 'Content-Type: application/json'"
+    lines = [
+        "",
+        f"creditd is running. The user {DEMO_USER!r} has a balance of {balance} credits.",
+        "",
+        f"  Demo shop      {url}/shop/",
+        f"  Console        {url}/console  (sign in with ADMIN_KEY)",
+        f"  API reference  {url}/docs",
+        "",
+        f"TOKEN={token}",
+        f"SERVICE_KEY={service}",
+        f"ADMIN_KEY={admin}",
+        "",
+        f"curl {user} {url}/api/v1/credits/balance",
+        f"curl {user} {url}/api/v1/credits/history",
+        *([f"curl {user} {as_json} -d '{msgspec.json.encode(order[1]).decode()}' {url}{order[0]}"] if order else []),
+        f'curl -H "Authorization: Bearer $SERVICE_KEY" -H "Idempotency-Key: $(date +%s)" {as_json} '
+        f"""-d '{{"user_id":"{DEMO_USER}","amount":"2.5"}}' {url}/api/v1/credits/spend""",
+        "",
+        f"Open a checkout's url to pay. For other commands: creditd --env-file {folder / 'env'} audit",
+    ]
+    click.echo("\n".join(lines))
+
+
+def _explain_stripe_listen(base_url: str, *, has_secret: bool) -> None:
+    click.echo("\nUsing Stripe in test mode. Forward its webhooks with:\n")
+    click.echo(f"stripe listen --forward-to {base_url}{WEBHOOK_PATH} --events {','.join(EVENT_TYPES)}")
+    if not has_secret:
+        click.echo("\nThen start again with the secret that it prints in STRIPE_WEBHOOK_SECRET.")

@@ -1,0 +1,158 @@
+"""`creditd doctor`: checks the set-up against Postgres, Redis and Stripe, and says how to fix each finding."""
+
+from collections.abc import AsyncIterator, Mapping
+from datetime import UTC, datetime
+from typing import Literal
+
+from msgspec import Struct
+from redis.exceptions import ResponseError
+
+from services.receiver.webhook import WEBHOOK_PATH
+from shared.catalog import Offer
+from shared.database import is_outage, open_pool
+from shared.errors import ConfigError, StripeFailed
+from shared.events.inbox import count_unsettled
+from shared.gateway.client import Gateway, Price, Recurring, StripeRefused
+from shared.gateway.decode import EVENT_TYPES
+from shared.gateway.signature import TOLERANCE_S
+from shared.migrations import require_schema
+from shared.redis_client import REDIS_ERRORS, open_redis
+from shared.runtime import require_mode
+from shared.settings import CoreSettings, Reader
+
+_SKEW_WARNING_S = 30
+_REDIS_WANTS = {"appendonly": "yes", "appendfsync": "always", "maxmemory-policy": "noeviction"}
+
+
+class Finding(Struct, frozen=True):
+    level: Literal["ok", "warn", "fail"]
+    message: str
+    fix: str | None = None
+
+
+async def examine(settings: CoreSettings, environment: Mapping[str, str]) -> list[Finding]:
+    read = Reader(environment)
+    read.receiver(), read.api()
+    findings = [Finding("fail", mistake, "Correct it in the environment or in .env.") for mistake in read.mistakes]
+    for check in (_postgres, _redis, _stripe):
+        findings += [finding async for finding in check(settings)]
+    return findings
+
+
+async def _postgres(settings: CoreSettings) -> AsyncIterator[Finding]:
+    fix = "Check DATABASE_URL, and that Postgres is running."
+    try:
+        async with open_pool(settings.database_url) as pool:
+            for name in ("fsync", "synchronous_commit"):
+                if await pool.fetchval(f"SHOW {name}") == "off":
+                    yield Finding("fail", f"Postgres has {name} off, so a crash can lose credits.", f"Set {name} = on.")
+            yield _clock("Postgres", await pool.fetchval("SELECT now()"))
+            fix = "Run `creditd migrate`."
+            await require_schema(pool)
+            yield Finding("ok", "Postgres has every migration.")
+            fix = "Change STRIPE_SECRET_KEY or DATABASE_URL: live and test data never share a database."
+            await require_mode(pool, settings.livemode)
+            yield Finding(
+                "ok", f"The Stripe key's mode ({'live' if settings.livemode else 'test'}) suits the database."
+            )
+            if dead := (await count_unsettled(pool))["dead"]:
+                yield Finding("warn", f"Dead events: {dead}.", "See `creditd events list --status dead`, then replay.")
+    except ConfigError as error:
+        yield Finding("fail", str(error), fix)
+    except Exception as error:
+        if not is_outage(error):
+            raise
+        yield Finding("fail", f"Postgres cannot be reached: {error}", fix)
+
+
+async def _redis(settings: CoreSettings) -> AsyncIterator[Finding]:
+    try:
+        async with open_redis(settings.redis_url) as redis:
+            await redis.ping()
+            for name, wanted in _REDIS_WANTS.items():
+                if (found := (await redis.config_get(name)).get(name)) == wanted:
+                    yield Finding("ok", f"Redis has {name} {wanted}.")
+                else:
+                    message = f"Redis has {name} {found}, so it can lose events that were acknowledged."
+                    yield Finding("fail", message, f"Set `{name} {wanted}` in its configuration.")
+    except ResponseError:
+        wants = ", ".join(f"`{name} {wanted}`" for name, wanted in _REDIS_WANTS.items())
+        yield Finding("warn", "Redis does not show its configuration.", f"Make sure with your provider of {wants}.")
+    except REDIS_ERRORS as error:
+        yield Finding("fail", f"Redis cannot be reached: {error}", "Check REDIS_URL, and that Redis is running.")
+
+
+async def _stripe(settings: CoreSettings) -> AsyncIterator[Finding]:
+    gateway = Gateway(settings)
+    try:
+        now = await gateway.time()
+        yield Finding("ok", "Stripe takes the key.")
+        if now:
+            yield _clock("Stripe", now)
+        for offer in settings.catalog.offers():
+            for price_id in offer.stripe_prices:
+                yield await _price(gateway, offer, price_id, settings.catalog.currency)
+        yield await _endpoint(gateway)
+    except StripeFailed as error:
+        yield Finding("fail", error.detail, "Check STRIPE_SECRET_KEY, its permissions, and the network.")
+    finally:
+        await gateway.close()
+
+
+def _clock(whose: str, theirs: datetime) -> Finding:
+    skew_s = round(abs((datetime.now(UTC) - theirs).total_seconds()))
+    if skew_s < _SKEW_WARNING_S:
+        return Finding("ok", f"This machine's clock agrees with {whose}.")
+    return Finding(
+        "warn" if skew_s < TOLERANCE_S else "fail",
+        f"Clock skew: this machine is {skew_s} s from {whose}. Webhooks are refused from {TOLERANCE_S} s.",
+        "Keep the clock right with NTP.",
+    )
+
+
+async def _price(gateway: Gateway, offer: Offer, price_id: str, currency: str) -> Finding:
+    name = f"{price_id} (plans.{offer.plan_id}.{offer.cycle})"
+    try:
+        price = await gateway.price(price_id)
+    except StripeRefused as error:
+        if error.http_status != 404:
+            raise
+        return Finding("fail", f"Stripe has no price {name}.", "Copy its id from the Dashboard, in the key's mode.")
+    if differences := _differences(price, offer, currency):
+        return Finding(
+            "fail", f"The price {name} {', and '.join(differences)}.", "Correct the catalog, or use another price."
+        )
+    return Finding("ok", f"The price {name} matches Stripe's.")
+
+
+def _differences(price: Price, offer: Offer, currency: str) -> list[str]:
+    differences = []
+    interval = "year" if offer.cycle == "yearly" else "month"
+    if price.recurring not in (Recurring(interval), Recurring("month", 12 if interval == "year" else 1)):
+        every = f"{price.recurring.interval_count} {price.recurring.interval}" if price.recurring else "none"
+        differences.append(f"has the interval {every} in Stripe and 1 {interval} in the catalog")
+    if price.currency != currency:
+        differences.append(f"has the currency {price.currency} in Stripe and {currency} in the catalog")
+    if price.id == offer.price.stripe_price:  # a retired price may cost anything, and be archived
+        if price.unit_amount != offer.price.price:
+            differences.append(f"has the amount {price.unit_amount} in Stripe and {offer.price.price} in the catalog")
+        if not price.active:
+            differences.append("is archived")
+    return differences
+
+
+async def _endpoint(gateway: Gateway) -> Finding:
+    fix = f"In the Dashboard, have an endpoint at {WEBHOOK_PATH} send these snapshot events: "
+    try:
+        ours = [e for e in await gateway.endpoints() if e.status == "enabled" and WEBHOOK_PATH in e.url]
+    except StripeRefused as error:
+        return Finding("warn", f"Webhook endpoints cannot be listed. {error.detail}", "Let the key read them.")
+    if not ours:
+        message = f"No enabled webhook endpoint has a URL with {WEBHOOK_PATH} (`stripe listen` does not show here)."
+        return Finding("warn", message, fix + ", ".join(EVENT_TYPES))
+    sent = {event_type for endpoint in ours for event_type in endpoint.enabled_events}
+    if missing := [name for name in EVENT_TYPES if name not in sent and "*" not in sent]:
+        return Finding(
+            "fail", "The webhook endpoint leaves out event types that creditd needs.", fix + ", ".join(missing)
+        )
+    return Finding("ok", "The webhook endpoint sends every event type that creditd needs.")

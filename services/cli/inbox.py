@@ -1,0 +1,125 @@
+"""Commands for Stripe's events: `events` and `catch-up`."""
+
+import json
+import re
+import sys
+from datetime import UTC, datetime, timedelta
+from typing import get_args
+
+import click
+import msgspec
+
+from services.api.events import Event
+from services.cli.invocation import json_option, print_json, print_table, with_database, with_runtime
+from shared.clock import format_time, from_unix
+from shared.database import Pool
+from shared.events import catchup, inbox, pipeline
+from shared.events.outcome import Status
+from shared.runtime import Runtime
+
+_UNITS = {"s": "seconds", "m": "minutes", "h": "hours", "d": "days", "w": "weeks"}
+
+
+@click.group()
+def events() -> None:
+    """Inspect and replay the event inbox."""
+
+
+@events.command("list")
+@click.option("--status", type=click.Choice(get_args(Status)))
+@click.option("--limit", type=click.IntRange(1, 10**9), default=1000, show_default=True)
+@json_option
+def list_events(status: Status | None, limit: int, as_json: bool) -> None:
+    """List events, newest first."""
+    found = with_database(lambda pool: inbox.list_events(pool, status, limit=limit + 1))
+    if as_json:
+        print_json([Event.of(event) for event in found[:limit]])
+    else:
+        _print_events(found[:limit])
+    if len(found) > limit:
+        click.echo(f"There are more than {limit}: raise --limit to see them.", err=True)
+
+
+@events.command("show")
+@click.argument("event_id")
+@click.option("--json", is_flag=True, hidden=True, expose_value=False)
+def show_event(event_id: str) -> None:
+    """Print an event's record and its body, as JSON."""
+
+    async def find(pool: Pool) -> dict[str, object]:
+        record: dict[str, object] = msgspec.to_builtins(Event.of(await inbox.find_event(pool, event_id)))
+        delivery = await inbox.find_delivery(pool, event_id)
+        return record | {"body": json.loads(delivery.body) if delivery else None}
+
+    click.echo(json.dumps(with_database(find), indent=2))
+
+
+@events.command("replay")
+@click.argument("event_id", required=False)
+@click.option("--dead", is_flag=True, help="Replay every dead event, oldest first.")
+def replay_events(event_id: str | None, dead: bool) -> None:
+    """Try events again now, with this command's settings and catalog."""
+    if dead == (event_id is not None):
+        raise click.UsageError("Give an event's id, or --dead.")
+
+    async def replay(runtime: Runtime) -> list[inbox.Event]:
+        ids = [event_id] if event_id else [e.id for e in await inbox.list_events(runtime.pool, "dead", limit=10**9)]
+        return [await pipeline.replay(runtime, each) for each in reversed(ids)]
+
+    _print_events(with_runtime(replay))
+
+
+def _print_events(found: list[inbox.Event]) -> None:
+    rows = ((e.id, e.type, e.status, format_time(e.received_at), e.reason) for e in found)
+    print_table(("ID", "TYPE", "STATUS", "RECEIVED", "REASON"), *rows)
+
+
+def _parse_when(_context: click.Context, _option: click.Parameter, text: str | None) -> datetime | None:
+    if text is None:
+        return None
+    try:
+        if ago := re.fullmatch(r"([0-9]+) ?([smhdw])", text):
+            moment = datetime.now(UTC) - timedelta(**{_UNITS[ago[2]]: int(ago[1])})
+        elif re.fullmatch(r"[0-9]{9,11}|0", text):
+            moment = from_unix(int(text))
+        else:
+            moment = datetime.fromisoformat(text)
+    except (ValueError, OverflowError):
+        raise click.BadParameter("give an age such as 6h or 2d, an ISO date or time, or Unix seconds") from None
+    moment = moment if moment.tzinfo else moment.replace(tzinfo=UTC)
+    if moment > datetime.now(UTC):
+        raise click.BadParameter(f"{format_time(moment)} is in the future")
+    return max(moment, from_unix(0))
+
+
+@click.command("catch-up")
+@click.option(
+    "--since",
+    metavar="WHEN",
+    callback=_parse_when,
+    help="An age (6h, 2d), an ISO date or time (UTC unless it says), or Unix seconds. Default: the last catch-up.",
+)
+def catch_up(since: datetime | None) -> None:
+    """Apply what Stripe's Events API holds and we do not."""
+
+    async def read_all(runtime: Runtime) -> catchup.Pass:
+        reading = await catchup.begin_pass(runtime, since)
+        if reading.gap_warning:
+            click.echo(f"Warning: {reading.gap_warning}", err=True)
+        # Stripe gives no total, so the bar measures how much of the span has been read.
+        span_s = max(1, reading.until - reading.since)
+        with click.progressbar(length=span_s, label="Reading Stripe's events", file=sys.stderr) as bar:
+            while not reading.done:
+                reading = await catchup.read_page(runtime, reading)
+                bar.update(reading.until - reading.reached - bar.pos)
+        while await pipeline.retry_due(runtime):
+            pass
+        return reading
+
+    reading = with_runtime(read_all)
+    click.echo(
+        f"Stripe listed {reading.listed} events since {format_time(from_unix(reading.since))}; {reading.new} were new."
+    )
+
+
+COMMANDS: list[click.Command] = [events, catch_up]

@@ -1,0 +1,118 @@
+"""What every command does around its work: read settings, run the event loop, and report failure plainly."""
+
+import asyncio
+import gc
+import resource
+import signal
+from collections.abc import Awaitable, Callable, Coroutine, Iterator
+from contextlib import AbstractAsyncContextManager, contextmanager, suppress
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+import msgspec
+import uvloop
+
+from shared.database import Pool, is_outage, open_pool
+from shared.errors import ConfigError, Problem
+from shared.logs import configure_logging
+from shared.migrations import require_schema
+from shared.runtime import Runtime, open_runtime
+from shared.settings import Reader, read_environment, settings_from
+
+T = TypeVar("T")
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+
+
+class Group(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except (ConfigError, Problem) as error:
+            raise click.ClickException(str(error)) from None
+
+
+def environment() -> dict[str, str]:
+    env_file: Path | None = click.get_current_context().find_root().params["env_file"]
+    return read_environment(env_file)
+
+
+@contextmanager
+def settings(values: dict[str, str] | None = None, *, log_level: str = "info") -> Iterator[Reader]:
+    with settings_from(environment() if values is None else values) as read:
+        level, style = read.logging(log_level)
+        yield read
+    configure_logging(level, style)
+
+
+def run(work: Coroutine[Any, Any, T]) -> T:
+    try:
+        return uvloop.run(work)
+    except Exception as error:
+        if is_outage(error):
+            raise ConfigError(f"Postgres cannot be reached: {str(error) or 'no answer'}. Check DATABASE_URL.") from None
+        raise
+
+
+def with_database(work: Callable[[Pool], Awaitable[T]], *, any_schema: bool = False) -> T:
+    with settings(log_level="warning") as read:
+        url = read.database_url()
+
+    async def main() -> T:
+        async with open_pool(url) as pool:
+            if not any_schema:
+                await require_schema(pool)
+            return await work(pool)
+
+    return run(main())
+
+
+def with_runtime(work: Callable[[Runtime], Awaitable[T]]) -> T:
+    with settings(log_level="warning") as read:
+        core = read.core()
+
+    async def main() -> T:
+        async with open_runtime(core) as runtime:
+            return await work(runtime)
+
+    return run(main())
+
+
+def until_signalled(process: AbstractAsyncContextManager[object]) -> None:
+    """Keep a process up until SIGTERM, SIGINT or SIGHUP, then let it drain undisturbed."""
+
+    async def main() -> None:
+        task = asyncio.current_task()
+        assert task is not None
+        for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+            if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # mind `nohup`
+                asyncio.get_running_loop().add_signal_handler(number, lambda: task.cancelling() or task.cancel())
+        with suppress(asyncio.CancelledError):
+            async with process:
+                # Batches make many short-lived objects and few cycles: collect less often, and never the code.
+                gc.freeze()
+                gc.set_threshold(20_000)
+                with suppress(asyncio.CancelledError):
+                    await asyncio.Event().wait()
+
+    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(ValueError, OSError):  # each waiting client has a socket, and the usual limit is 1,024
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    uvloop.run(main())
+
+
+def print_json(content: object) -> None:
+    click.echo(msgspec.json.format(msgspec.json.encode(content)).decode())
+
+
+def print_table(*rows: tuple[object, ...]) -> None:
+    """Columns of text. Control characters are spelt out, so that users' text cannot steer a terminal."""
+    cells = [["-" if cell is None else printable(str(cell)) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        click.echo("  ".join(map(str.ljust, row, widths)).rstrip())
+
+
+def printable(text: str) -> str:
+    return text if text.isprintable() else repr(text)

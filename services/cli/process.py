@@ -1,0 +1,186 @@
+"""A running process: any of the receiver, the API and a worker, started in order and drained in reverse."""
+
+import asyncio
+import socket
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterator, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any
+
+import structlog
+import uvicorn
+from redis.asyncio import Redis
+from redis.exceptions import AuthenticationError
+from starlette.middleware import Middleware
+from starlette.routing import BaseRoute, Mount
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from services.api.app import api_routes, cors
+from services.cli.monitoring import metrics_route
+from services.console import console_routes
+from services.receiver.webhook import Receiver
+from services.web import Probe, create_app, error_response, health_routes
+from shared.clock import Clock
+from shared.database import is_outage
+from shared.errors import ConfigError, Unavailable
+from shared.live import Listener
+from shared.redis_client import REDIS_ERRORS, open_redis
+from shared.runtime import Runtime, open_runtime
+from shared.settings import ApiSettings, CoreSettings, ReceiverSettings
+from workers.worker import Worker
+
+log = structlog.get_logger()
+
+_DRAIN_S = 10
+
+
+@dataclass(frozen=True, slots=True)
+class Roles:
+    receiver: ReceiverSettings | None = None
+    core: CoreSettings | None = None  # for the API and for a worker
+    api: ApiSettings | None = None
+    worker: bool = False
+
+    @property
+    def redis_url(self) -> str:
+        settings = self.receiver or self.core
+        assert settings is not None
+        return settings.redis_url
+
+
+def listen(host: str, port: int) -> socket.socket:
+    try:
+        return socket.create_server(
+            (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET, backlog=4096
+        )
+    except OSError as error:
+        raise ConfigError(f"Cannot listen on {host}:{port}: {error.strerror}") from None
+
+
+@asynccontextmanager
+async def running(
+    roles: Roles,
+    public: socket.socket | None = None,
+    private: socket.socket | None = None,
+    *,
+    clock: Clock | None = None,
+    extra_routes: Sequence[BaseRoute] = (),
+) -> AsyncIterator[Runtime | None]:
+    """Serve the roles on `public`, and health and metrics on `private`, for as long as the block runs."""
+    async with AsyncExitStack() as stack:
+        redis = await stack.enter_async_context(open_redis(roles.redis_url))
+        await _check_password(redis)
+        probes: dict[str, Probe] = {"Redis": redis.ping}
+        routes: list[BaseRoute] = [Receiver(roles.receiver, redis).route] if roles.receiver else []
+        middleware: list[Middleware] = []
+        runtime = listener = None
+        if roles.core:
+            opened = runtime = await _open_when_possible(stack, roles.core, clock, routes, (public, private))
+            probes["Postgres"] = lambda: opened.pool.fetchval("SELECT 1")
+        if runtime and roles.worker:
+            worker = Worker(runtime)
+            await stack.enter_async_context(in_background(worker.work(), worker.stop))
+        if runtime and roles.api:
+            listener = Listener(redis)
+            await stack.enter_async_context(in_background(listener.run()))
+            routes += [*api_routes(runtime, roles.api, listener), *console_routes(runtime)]
+            middleware.append(cors(roles.api))
+        if private:
+            app = create_app([*health_routes(probes), metrics_route(redis, runtime)])
+            await stack.enter_async_context(serving(app, private))
+        if public:
+            app = create_app([*routes, *health_routes(probes), *extra_routes], middleware)
+            await stack.enter_async_context(serving(app, public))
+        if listener:
+            stack.callback(listener.dismiss)  # ends long polls, which would hold up the server's draining
+        log.info("started", port=public.getsockname()[1] if public else None, worker=roles.worker)
+        yield runtime
+    log.info("stopped")
+
+
+async def _check_password(redis: Redis) -> None:
+    try:
+        await redis.ping()
+    except AuthenticationError:
+        raise ConfigError("Redis refuses the user name or password in REDIS_URL.") from None
+    except REDIS_ERRORS as error:
+        log.warning("Redis cannot be reached yet: check REDIS_URL", error=str(error))
+
+
+async def _open_when_possible(
+    stack: AsyncExitStack,
+    settings: CoreSettings,
+    clock: Clock | None,
+    routes: Sequence[BaseRoute],
+    sockets: Sequence[socket.socket | None],
+) -> Runtime:
+    """Wait out an outage of Postgres. Meanwhile the process is alive but not ready, and takes webhooks."""
+    async with AsyncExitStack() as meanwhile:
+        unserved = [sock for sock in sockets if sock]
+        while True:
+            try:
+                return await stack.enter_async_context(open_runtime(settings, clock))
+            except Exception as error:
+                if not is_outage(error):
+                    raise
+                log.warning("Postgres cannot be reached yet: check DATABASE_URL", error=str(error) or repr(error))
+            while unserved:
+                alive, _ready = health_routes({})
+                app = create_app([*routes, alive, Mount("", _starting)])
+                await meanwhile.enter_async_context(serving(app, unserved.pop()))
+            await asyncio.sleep(1)
+
+
+async def _starting(scope: Scope, receive: Receive, send: Send) -> None:
+    await error_response(Unavailable("not_ready", "Cannot reach Postgres."))(scope, receive, send)
+
+
+class _Server(uvicorn.Server):
+    @contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        yield  # signals are the process's, which has more than this server to stop
+
+    def stop(self) -> None:
+        self.should_exit = True
+
+
+@asynccontextmanager
+async def serving(app: ASGIApp, sock: socket.socket) -> AsyncIterator[None]:
+    config = uvicorn.Config(
+        app,
+        http="httptools",
+        ws="websockets-sansio",
+        ws_max_size=4096,  # clients have nothing to say
+        ws_per_message_deflate=False,  # which would take far more memory than the messages do
+        lifespan="off",
+        log_config=None,
+        access_log=False,
+        proxy_headers=False,
+        server_header=False,
+        backlog=4096,
+        timeout_keep_alive=75,  # longer than load balancers keep an idle connection
+        timeout_graceful_shutdown=_DRAIN_S,
+    )
+    server = _Server(config)
+    async with in_background(server.serve([sock.dup()]), server.stop):
+        yield
+
+
+@asynccontextmanager
+async def in_background(work: Coroutine[Any, Any, None], stop: Callable[[], None] | None = None) -> AsyncIterator[None]:
+    """Run `work` beside the block. If it ends by itself the block is cancelled, and its error is raised."""
+    owner, task = asyncio.current_task(), asyncio.create_task(work)
+    assert owner is not None
+
+    def interrupt(_task: object) -> None:
+        owner.cancel()
+
+    task.add_done_callback(interrupt)
+    try:
+        yield
+    finally:
+        task.remove_done_callback(interrupt)
+        (stop or task.cancel)()
+        await asyncio.wait([task])
+        with suppress(asyncio.CancelledError):
+            task.result()

@@ -1,0 +1,102 @@
+"""A demo shop, and an example of integrating creditd: it uses nothing but the public API.
+
+The backend holds a service key and acts for whoever is signed in. The browser holds only that
+user's short-lived JWT, with which it reads and listens. Here everyone is the same user.
+"""
+
+import time
+from pathlib import Path
+from typing import Any
+
+import httpx2
+import jwt
+import stripe
+from starlette.applications import Starlette
+from starlette.requests import Request
+from starlette.responses import JSONResponse, Response
+from starlette.routing import Mount, Route
+from starlette.staticfiles import StaticFiles
+
+DEMO_USER = "demo"
+REPORT_COST = "12.5"
+
+
+class Shop:
+    def __init__(
+        self, creditd_url: str, service_key: str, jwt_secret: str, stripe_key: str, stripe_url: str | None
+    ) -> None:
+        self._creditd = httpx2.AsyncClient(
+            base_url=creditd_url, headers={"Authorization": f"Bearer {service_key}"}, timeout=30, trust_env=False
+        )
+        self._jwt_secret = jwt_secret
+        self._stripe_http = stripe.HTTPXClient(timeout=10)
+        self._stripe = stripe.StripeClient(
+            stripe_key, base_addresses={"api": stripe_url} if stripe_url else {}, http_client=self._stripe_http
+        ).v1
+        self._actions = {
+            "buy": self.buy,
+            "subscribe": self.subscribe,
+            "portal": self.portal,
+            "spend": self.spend,
+            "refund": self.refund,
+        }
+        self.app = Starlette(
+            routes=[
+                Route("/token", self.token),
+                Route("/do/{action}", self._act, methods=["POST"], max_body_size=4096),
+                Mount("/", StaticFiles(directory=Path(__file__).with_name("static"), html=True)),
+            ]
+        )
+
+    async def token(self, _request: Request) -> Response:
+        """What your own sign-in would issue."""
+        claims = {"sub": DEMO_USER, "exp": int(time.time()) + 3600}
+        return JSONResponse({"token": jwt.encode(claims, self._jwt_secret)}, headers={"Cache-Control": "no-store"})
+
+    async def buy(self, form: dict[str, Any]) -> Response:
+        return await self._for_user("/api/payments/checkout", {"packId": form["pack"]})
+
+    async def subscribe(self, form: dict[str, Any]) -> Response:
+        return await self._for_user(
+            "/api/v1/subscriptions/checkout", {"plan": form["plan"], "billingCycle": form["cycle"]}
+        )
+
+    async def portal(self, _form: dict[str, Any]) -> Response:
+        return await self._for_user("/api/v1/subscriptions/portal", {})
+
+    async def spend(self, form: dict[str, Any]) -> Response:
+        """The backend sets the price. The job's id is the idempotency key, so a retry never pays twice."""
+        body = {"user_id": DEMO_USER, "amount": REPORT_COST, "description": f"Report: {form['title']}"}
+        return _relay(
+            await self._creditd.post("/api/v1/credits/spend", json=body, headers={"Idempotency-Key": form["job"]})
+        )
+
+    async def refund(self, form: dict[str, Any]) -> Response:
+        """Refunds happen in Stripe, as from its Dashboard. creditd hears of them and takes the credits back."""
+        try:
+            session = await self._stripe.checkout.sessions.retrieve_async(form["session"])
+            if not isinstance(session.payment_intent, str):
+                return JSONResponse({"detail": "Nothing was paid, so there is nothing to refund."}, 400)
+            await self._stripe.refunds.create_async({"payment_intent": session.payment_intent})
+        except stripe.StripeError as error:
+            return JSONResponse({"detail": error.user_message}, 400)
+        return JSONResponse({})
+
+    async def close(self) -> None:
+        await self._creditd.aclose()
+        await self._stripe_http.close_async()  # type: ignore[no-untyped-call]
+
+    async def _for_user(self, path: str, body: dict[str, Any]) -> Response:
+        return _relay(await self._creditd.post(path, params={"user_id": DEMO_USER}, json=body))
+
+    async def _act(self, request: Request) -> Response:
+        if request.headers.get("content-type") != "application/json":  # which another site's form cannot send
+            return JSONResponse({"detail": "Send JSON."}, 400)
+        try:
+            return await self._actions[request.path_params["action"]](await request.json())
+        except (LookupError, TypeError, ValueError):
+            return JSONResponse({"detail": "The shop does not understand this request."}, 400)
+
+
+def _relay(answer: httpx2.Response) -> Response:
+    return Response(answer.content, answer.status_code, media_type="application/json")

@@ -1,0 +1,121 @@
+// Reads go straight to creditd with the user's JWT. Whatever costs or moves money goes through the shop's backend.
+
+const $ = (id) => document.getElementById(id);
+let token;
+
+// Strings become text nodes, so nothing that a user typed can become markup.
+function element(tag, properties, ...children) {
+  const node = Object.assign(document.createElement(tag), properties);
+  node.append(...children);
+  return node;
+}
+
+function notify(text) {
+  Object.assign($("notice"), { textContent: text, hidden: !text });
+}
+
+async function read(path) {
+  return (await fetch(path, { headers: { Authorization: `Bearer ${token}` } })).json();
+}
+
+async function act(action, form = {}) {
+  const headers = { "Content-Type": "application/json" };
+  const response = await fetch(`do/${action}`, { method: "POST", headers, body: JSON.stringify(form) });
+  const answer = await response.json();
+  notify(response.ok ? "" : answer.detail);
+  if (answer.url) location.assign(answer.url);
+}
+
+const button = (label, action, form) => element("button", { onclick: () => act(action, form) }, label);
+const card = (title, text, ...buttons) =>
+  element("article", {}, element("h3", {}, title), element("small", {}, text), element("div", { className: "buttons" }, ...buttons));
+const row = (text, detail, end) => element("li", {}, element("span", {}, text, element("small", {}, detail)), end);
+
+function money(amount, currency, { inCents = false } = {}) {
+  const format = new Intl.NumberFormat("en", { style: "currency", currency });
+  return format.format(inCents ? amount / 10 ** format.resolvedOptions().maximumFractionDigits : amount);
+}
+
+function planCard(plan, { hasSubscription, subscription }) {
+  const text = [...plan.features, ...(plan.trialDays ? [`${plan.trialDays}-day trial`] : [])].join(" · ");
+  if (hasSubscription && subscription.plan === plan.id) {
+    const status = subscription.cancelAtPeriodEnd ? "ends with this period" : subscription.status;
+    return card(`${plan.name} (${status})`, text, button("Manage billing", "portal"));
+  }
+  if (hasSubscription) return card(plan.name, text, button("Switch plan", "portal"));
+  const offer = (price, cycle, per) => button(`${money(price, plan.currency)} a ${per}`, "subscribe", { plan: plan.id, cycle });
+  const yearly = plan.yearlyPrice === null ? [] : [offer(plan.yearlyPrice, "yearly", "year")];
+  return card(plan.name, text, offer(plan.price, "monthly", "month"), ...yearly);
+}
+
+function paymentRow(payment) {
+  const refundable = payment.status === "completed" && payment.items[0]?.packId;
+  return row(
+    payment.items.map((item) => item.name).join(", "),
+    `${money(payment.amount, payment.currency, { inCents: true })} · ${payment.status}`,
+    refundable ? button("Refund", "refund", { session: payment.sessionId }) : "",
+  );
+}
+
+let latestRefresh;
+async function refresh() {
+  const answers = (latestRefresh = Promise.all([
+    read("/api/payments/packs"),
+    read("/api/v1/subscriptions/plans"),
+    read("/api/v1/subscriptions/current"),
+    read("/api/v1/credits/history?limit=8"),
+    read("/api/payments/history?limit=8"),
+  ]));
+  const [{ packs, currency }, { plans }, current, { transactions }, { payments }] = await answers;
+  if (answers !== latestRefresh) return;
+  const buy = (pack) => button(`Buy for ${money(pack.price, currency, { inCents: true })}`, "buy", { pack: pack.packId });
+  $("packs").replaceChildren(...packs.map((pack) => card(pack.name, `${pack.credits} credits that never expire`, buy(pack))));
+  $("plans").replaceChildren(...plans.map((plan) => planCard(plan, current)));
+  $("history").replaceChildren(...transactions.map((entry) => row(entry.description, entry.type, element("b", {}, entry.amount))));
+  $("payments").replaceChildren(...payments.map(paymentRow));
+}
+
+// The socket closes when its token expires or the server restarts: get a new token and connect again.
+async function listen() {
+  try {
+    ({ token } = await (await fetch("token")).json());
+  } catch {
+    return void setTimeout(listen, 2000);
+  }
+  const socket = new WebSocket(`${location.origin.replace("http", "ws")}/api/ws`, ["bearer", token]);
+  socket.onmessage = ({ data }) => {
+    const message = JSON.parse(data);
+    if (message.type === "balance") {
+      $("live").textContent = "● live";
+      $("balance").textContent = message.credit_available;
+      $("deficit").textContent = `You owe ${message.credit_deficit} credits that were spent and then refunded.`;
+      $("deficit").hidden = message.credit_deficit === "0";
+    }
+    refresh();
+  };
+  socket.onclose = () => {
+    $("live").textContent = "connecting";
+    setTimeout(listen, 1000);
+  };
+}
+
+// Back from Checkout: wait for the payment, and have creditd ask Stripe if its webhook is slow.
+async function welcomeBack(sessionId) {
+  history.replaceState(null, "", location.pathname);
+  notify("Confirming your payment…");
+  let payment = await read(`/api/payments/session/${sessionId}?wait=5`);
+  if (payment.status === "pending") {
+    await read(`/api/v1/credits/verify-session/${sessionId}`);
+    payment = await read(`/api/payments/session/${sessionId}`);
+  }
+  notify(payment.status === "completed" ? `Thank you. ${payment.credits} credits were added.` : `Your payment is ${payment.status}.`);
+}
+
+$("spend").onsubmit = (event) => {
+  event.preventDefault();
+  act("spend", { title: event.target.elements.title.value, job: crypto.randomUUID() });
+};
+
+await listen();
+const returned = new URLSearchParams(location.search).get("session_id");
+if (returned) await welcomeBack(encodeURIComponent(returned));
