@@ -26,6 +26,7 @@ log = structlog.get_logger()
 Duty = Callable[[Runtime], Awaitable[bool]]  # does one short chunk of work, and says whether there is more
 
 JOB_TIMEOUT_S = LEASE_S - 3
+RETRY_PAUSE_S = 1
 _EXPIRIES_AT_ONCE = 200
 _PRUNES_AT_ONCE = 2000
 
@@ -44,7 +45,7 @@ class EventApplier:
             async with asyncio.timeout(JOB_TIMEOUT_S):
                 await self._batcher.submit(args[0].deliveries)
         except Exception:
-            await asyncio.sleep(1)
+            await asyncio.sleep(RETRY_PAUSE_S)
             raise Retry from None
 
     async def close(self) -> None:

@@ -29,6 +29,8 @@ class Worker(arq.Worker):
         self._applier = EventApplier(runtime)
         self._woken = asyncio.Event()
         self._stopping = False
+        self._in_hand: set[str] = set()
+        self._runs: set[asyncio.Task[None]] = set()
         super().__init__(
             functions=[arq.func(self._applier.apply_events, name=APPLY_EVENTS)],
             cron_jobs=schedules(runtime),
@@ -58,10 +60,10 @@ class Worker(arq.Worker):
                 with suppress(TimeoutError):
                     async with asyncio.timeout(_IDLE_S):
                         await self._woken.wait()
-            if self.tasks:
-                await asyncio.wait(self.tasks.values(), timeout=JOB_TIMEOUT_S)
+            if self._runs:
+                await asyncio.wait(self._runs, timeout=JOB_TIMEOUT_S)
         finally:
-            unfinished = [listening, *self.tasks.values()]
+            unfinished = [listening, *self._runs]
             for task in unfinished:
                 task.cancel()
             await asyncio.wait(unfinished)
@@ -76,28 +78,30 @@ class Worker(arq.Worker):
         if self._applier.events_due:
             self._applier.events_due = False
             await run_soon(self.pool, retry_due)
-        room = _MAX_EVENTS_IN_HAND - sum(map(job_size, self.tasks))
+        room = _MAX_EVENTS_IN_HAND - sum(map(job_size, self._in_hand))
         if room > 0:
             for job_id in await self._queue.claim(room):
-                if job_id not in self.tasks:  # it may be ours already, if we were frozen past its lease
-                    self.tasks[job_id] = asyncio.create_task(self._run(job_id))
+                if job_id not in self._in_hand:  # it may be, if we were frozen past its lease
+                    self._in_hand.add(job_id)
+                    self._runs.add(run := asyncio.create_task(self._run(job_id)))
+                    run.add_done_callback(self._runs.discard)
 
     async def _run(self, job_id: str) -> None:
         try:
             await self.run_job(job_id, int(time.time() * 1000))
         except REDIS_ERRORS as error:
+            self._in_hand.discard(job_id)
             log.warning("job will run again when its lease ends", job_id=job_id, error=str(error))
-        finally:
-            del self.tasks[job_id]
-            self._woken.set()
+        self._woken.set()
 
     async def _listen(self) -> None:
         async for _ in messages(self.pool, WAKE_CHANNEL):
             self._woken.set()
 
     async def finish_job(self, job_id: str, finish: bool, *_arq_details: object) -> None:
+        self._in_hand.discard(job_id)  # first, as a job that is given back can be claimed again at once
         await (self._queue.finish(job_id) if finish else self._queue.give_back(job_id))
 
     async def finish_failed_job(self, job_id: str, result_data: bytes | None) -> None:
         """The job is gone from Redis or unreadable. Catch-up reads its events from Stripe."""
-        await self._queue.finish(job_id)
+        await self.finish_job(job_id, True)

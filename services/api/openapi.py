@@ -1,6 +1,7 @@
 """The OpenAPI 3.1 document, generated from the types that the routes use."""
 
 import inspect
+import json
 from collections import Counter
 from collections.abc import Callable, Sequence
 from http import HTTPStatus
@@ -28,6 +29,8 @@ _INTRODUCTION = (
 def describe(operations: Sequence[Operation], cookie_name: str) -> Json:
     shapes = list({ProblemDetails: None} | {shape: None for operation in operations for shape in _shapes(operation)})
     schemas, components = msgspec.json.schema_components(shapes, ref_template="#/components/schemas/{name}")
+    # msgspec takes every Decimal for a string, and ours are written as numbers.
+    components = json.loads(json.dumps(components).replace('"string", "format": "decimal"', '"number"'))
     by_shape = dict(zip(shapes, schemas, strict=True))
     paths: Json = {}
     names: Counter[str] = Counter()

@@ -14,7 +14,7 @@ from shared.ledger import model
 from shared.payments.payment import Payment
 
 Credits = Annotated[str, Meta(pattern=r"^-?[0-9]+(\.[0-9]{1,6})?$", examples=["25.5"])]
-Number = Annotated[Decimal, Meta(extra_json_schema={"type": "number"})]  # written exactly, digit for digit
+Number = Decimal  # a JSON number, written exactly
 Time = Annotated[str, Meta(extra_json_schema={"format": "date-time"})]
 Amount = Annotated[
     Any,

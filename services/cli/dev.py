@@ -109,6 +109,7 @@ async def development(
         _greet(base_url, folder, token, service_key, admin_key, balance, order)
         if uses_stripe:
             _explain_stripe_listen(base_url, has_secret=bool(given.get("STRIPE_WEBHOOK_SECRET")))
+        click.echo(f"\nCtrl-C stops it. Its data stays in {folder}.")
         yield
 
 

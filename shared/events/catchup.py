@@ -63,9 +63,10 @@ async def read_page(runtime: Runtime, reading: Pass) -> Pass:
     # The cursor promises that nothing before it is missing, so a pass that began after it cannot move it.
     await runtime.pool.execute(
         """UPDATE installation SET caught_up_to = greatest(caught_up_to, $2)
-           WHERE $1 <= coalesce(caught_up_to, created_at)""",
+           WHERE $1 <= greatest(coalesce(caught_up_to, created_at), $3)""",
         from_unix(reading.since),
         from_unix(reading.until),
+        from_unix(reading.until) - RETENTION,
     )
     return replace(reading, reached=reading.since, done=True)
 

@@ -54,7 +54,9 @@ def _newer(known: Subscription, heard: Subscription, asked: bool) -> Subscriptio
     if _position(known) != _position(heard):
         return max(known, heard, key=_position)
     if known.state == heard.state:
-        return known if known.previous else replace(heard, contested=known.contested)
+        # One state with two different pasts was reached twice.
+        twice = None not in (known.previous, heard.previous) and known.previous != heard.previous
+        return replace(known if known.previous else heard, contested=known.contested or twice)
     if asked:
         return replace(heard, contested=True)
     # Two snapshots of one second are in order if just one follows from the other. Three may go in a circle.

@@ -1,0 +1,40 @@
+import json
+import stat
+import subprocess
+
+from services.cli.embedded import free_port
+from tests.support.cluster import clean_environment, creditd
+from tests.support.dev import dev_server
+
+
+def paste(dev):
+    """Run the lines that it printed."""
+    lines = [line for line in dev.output.splitlines() if line.startswith("curl")]
+    options = {"shell": True, "env": clean_environment(dev.variables), "capture_output": True, "check": True}
+    return [json.loads(subprocess.run(line, **options).stdout) for line in lines]
+
+
+def test_dev_buys_a_sample_once_and_keeps_its_data_in_a_folder_closed_to_others(tmp_path):
+    tmp_path.chmod(0o700)
+    with dev_server(tmp_path) as dev:
+        assert "balance of 100 credits" in dev.output
+        balance, history, checkout, spend = paste(dev)
+        assert (balance["credit_balance"], history["total"], spend["balance_after"]) == ("100", 1, "97.5")
+        assert "Another `creditd dev`" in creditd("dev", "--port", 0, env={}, cwd=tmp_path).stderr
+        assert creditd("--env-file", ".creditd/env", "audit", env={}, cwd=tmp_path).returncode == 0
+    with dev_server(tmp_path) as dev:
+        assert "balance of 97.5 credits" in dev.output
+        pay_page = f"{dev.url}/sandbox/pay/{checkout['sessionId']}"
+        assert subprocess.run(["curl", "-sf", pay_page], capture_output=True, check=False).returncode == 0
+    assert stat.S_IMODE(tmp_path.stat().st_mode) == 0o700
+
+
+def test_given_a_test_key_dev_uses_stripe_and_says_how_to_forward_its_webhooks(tmp_path):
+    nowhere = {"CREDITD_STRIPE_API_BASE": f"http://127.0.0.1:{free_port()}"}
+    with dev_server(tmp_path, STRIPE_SECRET_KEY="sk_test_mine", **nowhere) as dev:
+        assert f"stripe listen --forward-to {dev.url}/api/payments/webhook" in dev.output
+        assert ("balance of 0 credits" in dev.output, "sk_test_mine" in dev.output) == (True, False)
+    assert (
+        "only a test mode key"
+        in creditd("dev", "--port", 0, env={"STRIPE_SECRET_KEY": "sk_live_x", **nowhere}, cwd=tmp_path).stderr
+    )

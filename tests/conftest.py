@@ -1,0 +1,66 @@
+import logging
+
+import pytest
+import structlog
+from hypothesis import HealthCheck, settings
+
+from shared.clock import Clock
+from tests.support.stores import open_stores
+from tests.support.world import open_world
+
+_seeded = {"database": None, "deadline": None, "suppress_health_check": list(HealthCheck)}
+settings.register_profile("quick", max_examples=60, derandomize=True, **_seeded)
+settings.register_profile("thorough", max_examples=1500, derandomize=False, **_seeded)
+settings.load_profile("quick")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--stores",
+        choices=["embedded", "system", "pgbouncer"],
+        default="embedded",
+        help="system: Debian's Postgres and Redis. pgbouncer: the same, through PgBouncer in transaction mode.",
+    )
+
+
+@pytest.fixture(scope="session")
+def stores(request):
+    with open_stores(request.config.getoption("--stores")) as opened:
+        yield opened
+
+
+@pytest.fixture(autouse=True)
+def logs():
+    """Every line logged during the test. pytest shows the warnings and errors of one that fails."""
+    lines = []
+
+    def keep(_logger, level, line):
+        lines.append(line | {"level": level})
+        if level != "info":
+            logging.getLogger("creditd").warning("%s", line, exc_info=line.get("exc_info"))
+        raise structlog.DropEvent
+
+    structlog.configure(processors=[keep])
+    return lines
+
+
+@pytest.fixture
+async def world(stores, request):
+    """With no worker, and a clock that stands still. Mark the test with `settings(NAME=value)` to change one."""
+    marker = request.node.get_closest_marker("settings")
+    async with open_world(stores, **marker.kwargs if marker else {}) as opened:
+        yield opened
+
+
+@pytest.fixture
+async def live_world(stores):
+    """On the wall clock."""
+    async with open_world(stores, Clock()) as opened:
+        yield opened
+
+
+@pytest.fixture(params=["current", "2022-11-15", "2020-08-27"])
+def shape(request, world):
+    """Runs a test once for each generation of Stripe's payloads."""
+    world.stripe.shape = request.param
+    return request.param

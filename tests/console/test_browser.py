@@ -1,0 +1,131 @@
+"""The console and the demo shop in a real browser, against `creditd dev`."""
+
+import os
+import shutil
+from contextlib import contextmanager
+
+import httpx2
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from services.receiver.webhook import WEBHOOK_PATH
+from services.sandbox import encode, sign
+from shared.settings import read_environment
+from tests.support.billing import bearer
+from tests.support.dev import dev_server
+from tests.support.stores import wait_until
+
+CHROMIUM = os.environ.get("CHROMIUM") or shutil.which("chromium") or shutil.which("chromium-browser")
+MARKUP = "<img src=x onerror=alert(1)>\"'&amp;</td><b id=injected>"
+
+pytestmark = pytest.mark.skipif(not CHROMIUM, reason="no Chromium on PATH or in $CHROMIUM")
+expect.set_options(timeout=20_000)
+
+
+@pytest.fixture(scope="module")
+def dev(tmp_path_factory):
+    with dev_server(tmp_path_factory.mktemp("dev")) as server:
+        yield server
+
+
+@contextmanager
+def browsing(dev):
+    """A page on which no script may fail or alert, no policy be broken, and no other host be asked."""
+    faults = []
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=CHROMIUM, args=["--disable-gpu", "--disable-quic"])
+        page = browser.new_page(base_url=dev.url)
+        page.on("pageerror", faults.append)
+        page.on("dialog", lambda dialog: (faults.append(dialog), dialog.dismiss()))
+        page.on("console", lambda message: "Content Security Policy" in message.text and faults.append(message.text))
+        page.on("request", lambda request: request.url.startswith(dev.url) or faults.append(request.url))
+        yield page
+        browser.close()
+    assert faults == []
+
+
+def assert_plain_text_that_fits_a_phone(page):
+    page.set_viewport_size({"width": 375, "height": 700})
+    assert page.evaluate("document.documentElement.scrollWidth") <= 375, page.url
+    assert page.locator("#injected, img[src=x]").count() == 0
+
+
+def test_in_the_shop_a_buyer_pays_spends_subscribes_and_is_refunded_and_sees_it_live(dev):
+    with browsing(dev) as page:
+        page.goto("/")
+        balance = page.locator("#balance")
+        expect(balance).to_have_text("100")
+        page.get_by_role("button", name="Buy for $60.00").click()
+        page.locator("button.primary").click()
+        expect(page.get_by_text("Thank you. 500 credits were added.")).to_be_visible()
+        expect(balance).to_have_text("600")
+
+        page.get_by_label("Report title").fill(MARKUP)
+        page.get_by_role("button", name="Make a report").click()
+        expect(balance).to_have_text("587.5")
+        expect(page.locator("#history")).to_contain_text(MARKUP)
+        page.get_by_role("button", name="Refund").first.click()
+        expect(balance).to_have_text("87.5")
+
+        page.get_by_role("button", name="$4.99 a month").click()
+        page.locator("button.primary").click()
+        expect(balance).to_have_text("1087.5")
+        expect(page.get_by_text("Starter (active)")).to_be_visible()
+        assert_plain_text_that_fits_a_phone(page)
+        page.get_by_role("button", name="Manage billing").click()
+        page.wait_for_url("**/sandbox/portal/*")
+
+
+def test_in_the_console_an_operator_finds_an_account_adjusts_it_and_replays_an_event(dev):
+    marks = {"creditd_account": f"user:{MARKUP}", "creditd_credits": "40"}
+    session = {
+        "id": "cs_1",
+        "mode": "payment",
+        "payment_status": "paid",
+        "amount_total": 400,
+        "currency": "usd",
+        "metadata": marks,
+    }
+    secret = read_environment(dev.folder / ".creditd/env")["STRIPE_WEBHOOK_SECRET"]
+    with httpx2.Client(base_url=dev.url, trust_env=False) as http:
+        for event_id, found in (
+            ("evt_good", session),
+            ("evt_bad", session | {"metadata": {"creditd_account": MARKUP}}),
+        ):
+            body = encode(
+                {"id": event_id, "type": "checkout.session.completed", "created": 1, "data": {"object": found}}
+            )
+            http.post(WEBHOOK_PATH, content=body, headers={"Stripe-Signature": sign(body, secret)}).raise_for_status()
+        wait_until(
+            lambda: http.get("/api/v1/admin/events/evt_bad", headers=bearer(dev.variables["ADMIN_KEY"])).is_success
+        )
+
+    with browsing(dev) as page:
+        page.goto("/console")
+        page.get_by_label("Admin key").fill(dev.variables["ADMIN_KEY"])
+        page.get_by_role("button", name="Sign in").click()
+        expect(page.locator(".figure.alarm")).to_contain_text("Dead1")
+        expect(page.locator(".bought rect:last-of-type")).to_have_attribute("height", "100")
+        assert page.evaluate("document.cookie") == ""
+
+        page.get_by_label("Search accounts").fill("<img")
+        page.keyboard.press("Enter")
+        expect(page.locator("h1")).to_have_text(f"user:{MARKUP}")
+        page.get_by_label("Type").select_option("adjustment")
+        page.get_by_label("Credits").fill("-15")
+        page.get_by_label("Description").fill(MARKUP)
+        page.get_by_role("button", name="Post entry").click()
+        expect(page.locator(".figure").first).to_contain_text("25")
+        with page.expect_download() as download:
+            page.get_by_text("Export as CSV").click()
+        assert len(download.value.path().read_text().splitlines()) == 3
+        assert_plain_text_that_fits_a_phone(page)
+        page.get_by_text("evt_good").click()
+        expect(page.locator("pre")).to_contain_text("onerror")
+
+        page.goto("/console/event?id=evt_bad")
+        page.get_by_role("button", name="Replay").click()
+        expect(page.locator("dl")).to_contain_text("attempt 2")
+        for path in ("/console/event?id=evt_bad", "/console", "/console/events", "/console/accounts", "/docs"):
+            page.goto(path)
+            assert_plain_text_that_fits_a_phone(page)

@@ -1,0 +1,44 @@
+import asyncio
+import hashlib
+from importlib.resources import files
+
+import pytest
+
+from shared.database import open_pool
+from shared.errors import ConfigError
+from shared.migrations import LATEST, migrate, require_schema
+
+# A migration that has been released must never change: add a new one, and its digest here.
+MIGRATIONS = {"0001_schema.sql": "DIGEST"}
+
+
+def test_no_migration_has_been_edited():
+    scripts = [script for script in files("shared.migrations").iterdir() if script.name.endswith(".sql")]
+    assert {script.name: hashlib.sha256(script.read_bytes()).hexdigest()[:16] for script in scripts} == MIGRATIONS
+
+
+async def test_concurrent_migrations_take_turns(stores):
+    async with open_pool(await stores.create_database(migrated=False), size=4) as pool:
+        with pytest.raises(ConfigError, match=f"version 0 and this release needs {LATEST}"):
+            await require_schema(pool)
+        applied = await asyncio.gather(*(migrate(pool) for _ in range(4)))
+        assert sorted(map(len, applied)) == [0, 0, 0, LATEST]
+        await pool.execute("INSERT INTO creditd_migrations VALUES ($1)", LATEST + 1)
+        await require_schema(pool)
+        assert await migrate(pool) == []
+
+
+async def test_urls_work_as_hosting_providers_issue_them(stores):
+    await stores.execute("CREATE ROLE provided LOGIN PASSWORD 'p@ss/w:rd%'")
+    address = f"127.0.0.1:{stores.postgres.port}/postgres"
+    for url in (
+        f"postgresql://provided:p%40ss%2Fw%3Ard%25@{address}?sslmode=prefer&channel_binding=require",
+        f"postgresql+asyncpg://provided:p%40ss%2Fw%3Ard%25@{address}?pgbouncer=true&connect_timeout=10",
+    ):
+        async with open_pool(url) as pool:
+            assert await pool.fetchval("SELECT current_user") == "provided"
+    for url in (f"postgres://provided:hunter2@{address}", f"postgres://provided:hun/ter2@{address}"):
+        with pytest.raises(ConfigError, match="DATABASE_URL") as refused:
+            async with open_pool(url):
+                pass
+        assert "hun" not in str(refused.value)

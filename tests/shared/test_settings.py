@@ -1,0 +1,117 @@
+import codecs
+
+import pytest
+
+from shared.catalog import load_catalog, major_units
+from shared.errors import ConfigError
+from shared.settings import origin_of, read_environment, settings_from
+from tests.support.billing import CATALOG, CATALOG_PATH, environment
+
+GOOD = environment("postgres://u:p@db/creditd", "redis://cache", "http://127.0.0.1:1")
+SAVED_AS = {
+    "a BOM": lambda text: codecs.BOM_UTF8 + text.encode(),
+    "CRLF": lambda text: text.replace("\n", "\r\n").encode(),
+    "CR": lambda text: text.replace("\n", "\r").encode(),
+    "UTF-16": lambda text: text.encode("utf-16"),
+    "stray spaces": lambda text: text.replace("\n", " \t\n  ").replace('"usd"', '" USD "').encode(),
+    "single quotes": lambda text: text.replace('"', "'").encode(),
+}
+
+
+def mistakes_in(values):
+    with pytest.raises(ConfigError) as refused, settings_from(values) as read:
+        read.receiver(), read.core(), read.api()
+    return str(refused.value)
+
+
+@pytest.mark.parametrize("save", SAVED_AS.values(), ids=SAVED_AS)
+def test_files_read_the_same_however_they_were_saved(tmp_path, save):
+    (tmp_path / "catalog.toml").write_bytes(save(CATALOG_PATH.read_text()))
+    assert load_catalog(tmp_path / "catalog.toml") == CATALOG
+    (tmp_path / ".env").write_bytes(save('X_ONE=a$b${c}#d\n# a note\nexport X_TWO = "two words"\nX_THREE=3 # why\n'))
+    values = read_environment(tmp_path / ".env")
+    assert [values[name] for name in ("X_ONE", "X_TWO", "X_THREE")] == ["a$b${c}#d", "two words", "3"]
+
+
+def test_the_environment_wins_over_the_file(tmp_path, monkeypatch):
+    (tmp_path / ".env").write_text("X_ONE=file\nX_TWO=file\n")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("X_ONE", ' "environment" ')
+    assert [read_environment()[name] for name in ("X_ONE", "X_TWO")] == ["environment", "file"]
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"), [(b"A=1\nB='open\n", "Line 2"), (b"A=1\nB=caf\xe9", "Line 2 of .* is not UTF-8")]
+)
+def test_an_unreadable_env_file_names_the_line(tmp_path, content, cause):
+    (tmp_path / ".env").write_bytes(content)
+    with pytest.raises(ConfigError, match=cause):
+        read_environment(tmp_path / ".env")
+
+
+def test_one_message_names_everything_that_is_missing():
+    message = mistakes_in({})
+    assert [name for name in GOOD if name not in message] == ["CREDITD_STRIPE_API_BASE"]
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("DATABASE_URL", "mysql://root:hunter2@db"),
+        ("REDIS_URL", "hunter2@cache:6379"),
+        ("STRIPE_SECRET_KEY", "pk_test_hunter2"),
+        ("STRIPE_WEBHOOK_SECRET", "whsec_a,hunter2"),
+        ("CREDITD_JWT_SECRET", "hunter2"),
+        ("CREDITD_JWKS_URL", "https://idp.example/hunter2"),
+        ("CREDITD_SUCCESS_URL", "app.example/hunter2"),
+        ("CREDITD_ALLOWED_ORIGINS", "*"),
+        ("CREDITD_POOL_SIZE", "0"),
+    ],
+)
+def test_a_wrong_setting_is_named_and_its_value_is_not(name, value):
+    message = mistakes_in(GOOD | {name: value})
+    assert name in message
+    assert "hunter2" not in message
+
+
+def test_a_provider_needs_an_issuer_and_an_audience_which_may_be_none():
+    provider = GOOD | {"CREDITD_JWT_SECRET": "", "CREDITD_JWKS_URL": "https://idp.example/keys"}
+    assert "CREDITD_JWT_ISSUER" in mistakes_in(provider)
+    assert "CREDITD_JWT_AUDIENCE" in mistakes_in(provider)
+    with settings_from(provider | {"CREDITD_JWT_ISSUER": "idp", "CREDITD_JWT_AUDIENCE": "none"}) as read:
+        assert read.api().tokens.audience is None
+
+
+def test_every_catalog_mistake_is_named_by_its_key(tmp_path):
+    text = CATALOG_PATH.read_text()
+    for old, new in [
+        ("credits = 100\n", "credit = 100\n"),
+        ("price = 10000", "price = 100.0"),
+        ("trial_days = 14", "trial_days = -1"),
+    ]:
+        text = text.replace(old, new, 1)
+    (tmp_path / "catalog.toml").write_text(text.replace('stripe_price = "price_pro_year"', 'stripe = "x"'))
+    message = mistakes_in(GOOD | {"CREDITD_CATALOG": str(tmp_path / "catalog.toml")})
+    named = [
+        "micro.credits is missing",
+        "micro.credit is not a known key",
+        "large.price = 100.0",
+        "professional.trial_days",
+        "yearly.stripe is",
+    ]
+    assert [cause for cause in named if cause not in message] == []
+
+
+def test_a_stripe_price_cannot_belong_to_two_plans(tmp_path):
+    (tmp_path / "catalog.toml").write_text(CATALOG_PATH.read_text().replace("price_basic_old", "price_pro_month"))
+    with pytest.raises(ConfigError, match="price_pro_month is named more than once"):
+        load_catalog(tmp_path / "catalog.toml")
+
+
+def test_major_units_follow_the_currency():
+    assert [str(major_units(1299, currency)) for currency in ("usd", "jpy", "kwd")] == ["12.99", "1299", "1.299"]
+
+
+def test_origins_are_written_as_browsers_write_them():
+    urls = ["HTTPS://App.Example:443/x?y", "http://[::1]:8000/", "https://a.example:99999", "https://a b", "https://"]
+    assert list(map(origin_of, urls)) == ["https://app.example", "http://[::1]:8000", None, None, None]

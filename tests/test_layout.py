@@ -1,0 +1,50 @@
+"""The rules of who may import what."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+
+
+def importers_of(module):
+    found = set()
+    for path in (path for package in ("shared", "services", "workers") for path in (ROOT / package).rglob("*.py")):
+        for node in ast.walk(ast.parse(path.read_text())):
+            names = (
+                [node.module]
+                if isinstance(node, ast.ImportFrom)
+                else [a.name for a in node.names]
+                if isinstance(node, ast.Import)
+                else []
+            )
+            if any(f"{name}.".startswith(f"{module}.") for name in names):
+                found.add(str(path.relative_to(ROOT)))
+    return found
+
+
+def outside(paths, *places):
+    return sorted(path for path in paths if not path.startswith(places))
+
+
+def test_shared_imports_neither_services_nor_workers():
+    assert (
+        outside(importers_of("services"), "services/")
+        == outside(importers_of("workers"), "workers/", "services/cli/")
+        == []
+    )
+
+
+def test_arq_and_stripe_stay_in_their_places():
+    assert outside(importers_of("arq"), "workers/") == ["shared/queue.py"]
+    assert outside(importers_of("stripe"), "shared/gateway/", "services/sandbox/") == []
+
+
+def test_the_shop_reaches_creditd_only_over_http():
+    assert [path for path in importers_of("shared") | importers_of("services") if "shop" in path] == []
+
+
+def test_production_never_loads_the_sandbox():
+    check = "import sys, services.cli.main; sys.exit('services.sandbox' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", check], cwd=ROOT, check=False).returncode == 0
