@@ -15,6 +15,7 @@ settings.load_profile("quick")
 
 
 def pytest_addoption(parser):
+    parser.addoption("--packaging", action="store_true", help="also install creditd into new virtualenvs")
     parser.addoption(
         "--stores",
         choices=["embedded", "system", "pgbouncer"],

@@ -96,6 +96,8 @@ async def _ask(runtime: Runtime, work: _Work, turns: asyncio.Semaphore, deadline
     assert notice is not None
     assert question is not None
     work.notice = None
+    # An answer stands for the whole of the event's second, so that second must be over.
+    await asyncio.sleep(min(1, 1 - (datetime.now(UTC) - work.stored.delivery.received_at).total_seconds()))
     try:
         async with asyncio.timeout_at(deadline), turns:
             work.notice = await inquire(runtime.gateway, notice, unmatched=question.account is None)

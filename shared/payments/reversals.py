@@ -31,11 +31,9 @@ def newer(known: Reversal | None, heard: Reversal, *, asked: bool) -> Reversal |
         return heard
     if heard.as_of != known.as_of:
         return max(known, heard, key=lambda snapshot: snapshot.as_of)
-    if asked or (known.status in COUNTS) == (heard.status in COUNTS):
-        return heard
-    if _INQUIRY & {known.status, heard.status}:  # an inquiry may become a chargeback, never the reverse
+    if known.status in _INQUIRY or heard.status in _INQUIRY:  # it may become a chargeback, never the reverse
         return heard if known.status in _INQUIRY else known
-    return None
+    return heard if asked or (known.status in COUNTS) == (heard.status in COUNTS) else None
 
 
 def explain(charge: RefundedCharge, known: Iterable[Reversal]) -> bool:

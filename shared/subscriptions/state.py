@@ -53,12 +53,12 @@ def newer(known: Subscription | None, heard: Subscription, *, asked: bool) -> Su
 def _newer(known: Subscription, heard: Subscription, asked: bool) -> Subscription | None:
     if _position(known) != _position(heard):
         return max(known, heard, key=_position)
+    if asked:
+        return replace(heard, contested=True)
     if known.state == heard.state:
         # One state with two different pasts was reached twice.
         twice = None not in (known.previous, heard.previous) and known.previous != heard.previous
         return replace(known if known.previous else heard, contested=known.contested or twice)
-    if asked:
-        return replace(heard, contested=True)
     # Two snapshots of one second are in order if just one follows from the other. Three may go in a circle.
     follows, precedes = heard.previous == known.state, known.previous == heard.state
     if follows == precedes or known.contested:

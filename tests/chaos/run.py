@@ -178,7 +178,7 @@ class Chaos:
     async def freeze_worker(self):
         """Preferably inside a transaction, so that it holds locks as well as a lease."""
         frozen = self.workers[0].popen
-        open_transactions = "SELECT array_agg(client_port) FROM pg_stat_activity WHERE xact_start IS NOT NULL AND backend_xid IS NOT NULL"
+        open_transactions = "SELECT array_agg(client_port) FROM pg_stat_activity WHERE backend_xid IS NOT NULL"
         for _ in range(300):
             frozen.send_signal(signal.SIGSTOP)
             ports = {connection.laddr.port for connection in psutil.Process(frozen.pid).net_connections()}
@@ -234,10 +234,12 @@ class Chaos:
         lost = lost_to_crashes + await self._missing() + short
         print(
             f"\nseed             {self.seed}",
-            f"events sent      {len(self.stripe.events)}, of which creditd uses {len(self.used)}, in {self.courier.delivered} deliveries",
+            f"events sent      {len(self.stripe.events)} ({len(self.used)} of types that creditd uses)",
+            f"deliveries       {self.courier.delivered}",
             f"spends           {self.spends}",
             f"faults survived  {self.faults.total()}",
-            f"accounts right   {len(ACCOUNTS) - short - over} of {len(ACCOUNTS)}, and {len(ACCOUNTS) - wrong_state} subscription states",
+            f"balances right   {len(ACCOUNTS) - short - over} of {len(ACCOUNTS)}",
+            f"plans right      {len(ACCOUNTS) - wrong_state} of {len(ACCOUNTS)}",
             f"audit            {'clean' if report.ok else report.differences} ({report.entries} entries)",
             f"waiting or dead  {len(unsettled)} {unsettled[:5] or ''}",
             f"lost             {lost}",

@@ -10,6 +10,7 @@ from datetime import UTC, datetime, timedelta
 from uuid import uuid4
 
 import httpx2
+from msgspec.structs import replace
 from starlette.routing import Mount
 
 from services.cli.process import Roles, in_background, listen, running
@@ -96,7 +97,8 @@ class World:
     async def process(self, events, runtime=None):
         """What a worker does with one batch."""
         deliveries = [Delivery.of(event["id"], event["type"], encode(event)) for event in events]
-        await pipeline.process(runtime or self.runtime, deliveries)
+        queued_at = datetime.now(UTC) - timedelta(seconds=1)
+        await pipeline.process(runtime or self.runtime, [replace(each, received_at=queued_at) for each in deliveries])
 
     async def deliver(self, events=None, runtime=None):
         """Apply events one by one, by default all new ones, with what the workers would do after each."""

@@ -1,0 +1,58 @@
+# Prometheus alert rules. Every process reports the shared gauges, hence `max`.
+groups:
+  - name: creditd
+    rules:
+      - alert: CreditdEventsDelayed
+        expr: max(creditd_backlog_oldest_seconds) > 60
+        for: 2m
+        labels: { severity: page }
+        annotations:
+          summary: Buyers are waiting for their credits. Check the workers and Postgres.
+
+      - alert: CreditdDeadEvents
+        expr: max(creditd_unsettled_events{status="dead"}) > 0
+        for: 1m
+        labels: { severity: page }
+        annotations:
+          summary: Events need an operator. See `creditd events list --status dead`.
+
+      - alert: CreditdStoreUnreachable
+        expr: min by (store) (creditd_dependency_up) == 0
+        for: 1m
+        labels: { severity: page }
+        annotations:
+          summary: A process cannot reach {{ $labels.store }}.
+
+      - alert: CreditdAbsent
+        expr: absent(creditd_dependency_up)
+        for: 2m
+        labels: { severity: page }
+        annotations:
+          summary: No creditd process is being scraped.
+
+      - alert: CreditdWebhooksRefused
+        expr: sum by (result) (rate(creditd_webhooks_total{result!="queued"}[10m])) > 0
+        for: 15m
+        labels: { severity: ticket }
+        annotations:
+          summary: Webhooks keep being refused ({{ $labels.result }}). Check the secret, the clock and Redis.
+
+      - alert: CreditdBacklogNearItsBound
+        expr: max(creditd_backlog_bytes) > 0.75 * 512 * 1024 * 1024 # of CREDITD_MAX_BACKLOG_MB
+        labels: { severity: page }
+        annotations:
+          summary: The receiver will soon answer 503. Add workers.
+
+      - alert: CreditdStripeFailing
+        expr: sum(rate(creditd_stripe_calls_total{result="error"}[10m])) / sum(rate(creditd_stripe_calls_total[10m])) > 0.25
+        for: 15m
+        labels: { severity: ticket }
+        annotations:
+          summary: Calls to Stripe keep failing. Run `creditd doctor`.
+
+      - alert: CreditdApiErrors
+        expr: sum(rate(creditd_request_seconds_count{status=~"5.."}[5m])) / sum(rate(creditd_request_seconds_count[5m])) > 0.05
+        for: 5m
+        labels: { severity: page }
+        annotations:
+          summary: More than 5% of requests fail.

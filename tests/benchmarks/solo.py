@@ -1,0 +1,102 @@
+"""Measurements of creditd by itself: latency when idle, draining a backlog, and what it costs to run."""
+
+import asyncio
+import signal
+import statistics
+import time
+
+import psutil
+from websockets.asyncio.client import connect
+
+from tests.benchmarks.contests import ACCOUNTS, PURCHASES, TOTAL
+from tests.benchmarks.events import PURCHASE_CREDITS, Webhooks, signed
+from tests.benchmarks.load import request, send
+from tests.benchmarks.rig import MILLION
+from tests.support.billing import bearer, token
+
+DELAYED = Webhooks("checkout.session.async_payment_succeeded")
+
+
+def _megabytes(process):
+    return psutil.Process(process.popen.pid).memory_info().rss / MILLION
+
+
+async def _pending(rig, receiver, sessions):
+    """Checkouts that are complete but not yet paid, which a client can wait on."""
+    unpaid = (PURCHASES.body("u0", s).replace(b'"paid"', b'"unpaid"').replace(b"evt_", b"evt_first") for s in sessions)
+    await send(receiver.port, map(signed, unpaid), 1)
+    await rig.reaches("SELECT count(*) FROM payments", len(sessions))
+
+
+def _long_poll(session):
+    return request("GET", f"/api/payments/session/cs_test_{session}?wait=30", bearer(token("u0")))
+
+
+async def idle(rig, *, samples, quiet_s):
+    receiver, worker, api = processes = rig.creditd("receiver", "worker", "api")
+    sessions = [f"s{n}" for n in range(samples)]
+    await _pending(rig, receiver, sessions)
+    acks, answers = [], []
+    for session in sessions:
+        poll = asyncio.create_task(send(api.port, [_long_poll(session)], 1))
+        await asyncio.sleep(0.05)
+        ack = await send(receiver.port, [signed(DELAYED.body("u0", session))], 1)
+        assert b'"completed"' in (await poll).last_body
+        acks.append(ack.latencies[0] * 1000)
+        answers.append((poll.result().ended - ack.started) * 1000)
+
+    def cpu_s():
+        return [sum(psutil.Process(process.popen.pid).cpu_times()[:2]) for process in processes]
+
+    before = cpu_s()
+    await asyncio.sleep(quiet_s)
+    used = [100 * (after - start) / quiet_s for start, after in zip(before, cpu_s(), strict=True)]
+    return {
+        "ack_p50": statistics.median(acks),
+        "poll_p50": statistics.median(answers),
+        "poll_p99": statistics.quantiles(answers, n=100, method="inclusive")[98],
+        **dict(zip(("cpu_receiver", "cpu_worker", "cpu_api"), used, strict=True)),
+        "mb_worker": _megabytes(worker),
+    }
+
+
+async def waiting_clients(rig, *, count):
+    """Half are long polls and half WebSockets. All must hear of the one payment."""
+    receiver, _, api = rig.creditd("receiver", "worker", "api")
+    await _pending(rig, receiver, ["s"])
+    before = _megabytes(api)
+    polls = asyncio.create_task(send(api.port, [_long_poll("s")] * (count // 2), count // 2))
+    url = f"ws://127.0.0.1:{api.port}/api/ws"
+    sockets = [await connect(url, additional_headers=bearer(token("u0")), proxy=None) for _ in range(count // 2)]
+    await asyncio.sleep(1)
+    during = _megabytes(api)
+    await send(receiver.port, [signed(DELAYED.body("u0", "s"))], 1)
+    assert b'"completed"' in (await polls).last_body
+    for socket in sockets:
+        while '"payment"' not in await socket.recv():
+            pass
+    await asyncio.gather(*(socket.close() for socket in sockets))
+    return {"mb_before": before, "mb_during": during}
+
+
+async def drain(rig, *, count, workers):
+    receiver, *crew = rig.creditd("receiver", *["worker"] * workers)
+    for worker in crew:
+        worker.popen.send_signal(signal.SIGSTOP)
+    await send(receiver.port, PURCHASES.spread(count, ACCOUNTS))
+    queued_bytes = receiver.metric("creditd_backlog_bytes") / count
+    started = time.perf_counter()
+    for worker in crew:
+        worker.popen.send_signal(signal.SIGCONT)
+    finished = asyncio.create_task(rig.reaches(TOTAL, count * PURCHASE_CREDITS * MILLION, pause_s=0.1))
+    sizes = []
+    while not finished.done():
+        await asyncio.wait([finished], timeout=0.5)
+        sizes.append(max(map(_megabytes, crew)))
+    return {
+        "rate": count / (finished.result() - started),
+        "mb_early": sizes[len(sizes) // 5],
+        "mb_peak": max(sizes),
+        "mb_receiver": _megabytes(receiver),
+        "queued_bytes": queued_bytes,
+    }

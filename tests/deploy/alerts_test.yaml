@@ -1,0 +1,21 @@
+rule_files: [../../deploy/alerts.yaml]
+tests:
+  - interval: 1m
+    input_series:
+      - { series: 'creditd_backlog_oldest_seconds{pod="a"}', values: 0 90 0 70 130 190 }
+      - { series: 'creditd_unsettled_events{pod="a",status="waiting"}', values: 9x5 }
+      - { series: 'creditd_dependency_up{pod="a",store="redis"}', values: 1x5 }
+      - { series: 'creditd_dependency_up{pod="b",store="redis"}', values: 1 1 1 0 0 0 }
+    alert_rule_test:
+      - { eval_time: 3m, alertname: CreditdEventsDelayed, exp_alerts: [] }
+      - { eval_time: 5m, alertname: CreditdDeadEvents, exp_alerts: [] }
+      - eval_time: 5m
+        alertname: CreditdEventsDelayed
+        exp_alerts:
+          - exp_labels: { severity: page }
+            exp_annotations: { summary: Buyers are waiting for their credits. Check the workers and Postgres. }
+      - eval_time: 5m
+        alertname: CreditdStoreUnreachable
+        exp_alerts:
+          - exp_labels: { severity: page, store: redis }
+            exp_annotations: { summary: A process cannot reach redis. }

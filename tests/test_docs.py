@@ -1,0 +1,123 @@
+"""The manual's examples run, and its lists are whole."""
+
+import json
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import httpx2
+import pytest
+
+from services.cli.main import main
+from shared import metrics
+from shared.catalog import load_catalog
+from shared.gateway.decode import EVENT_TYPES
+from tests.support.billing import bearer
+from tests.support.cluster import clean_environment
+from tests.support.dev import dev_server
+
+ROOT = Path(__file__).parents[1]
+PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]
+
+
+def page(name):
+    return (ROOT / "docs" / f"{name}.md").read_text()
+
+
+def examples(name, language):
+    return "\n".join(re.findall(rf"^```{language}\n(.*?)^```", page(name), re.MULTILINE | re.DOTALL))
+
+
+@pytest.fixture(scope="module")
+def dev(tmp_path_factory):
+    with dev_server(tmp_path_factory.mktemp("dev")) as server:
+        yield server
+
+
+def run(dev, *command):
+    env = clean_environment(dev.variables | {"CREDITD": dev.url})
+    result = subprocess.run(command, env=env, capture_output=True, text=True, timeout=60, check=False)
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+def balance(dev):
+    return httpx2.get(
+        f"{dev.url}/api/account/balances", headers=bearer(dev.variables["TOKEN"]), trust_env=False
+    ).json()["balance"]
+
+
+def test_the_curl_examples(dev):
+    before = balance(dev)
+    output = run(dev, "bash", "-ec", examples("integration", "sh"))
+    assert ('"status":"completed"' in output, '"balance_after":"1250.5"' in output, balance(dev)) == (
+        True,
+        True,
+        before + 100,
+    )
+
+
+def test_the_python_examples(dev):
+    before = balance(dev)
+    use = """
+print([charge("demo", "job-1", "2"), charge("demo", "job-1", "2"), charge("demo", "job-2", "9999")])
+run_metered("demo", "job-3", "50", lambda: "7")
+try:
+    run_metered("demo", "job-4", "50", lambda: 1 / 0)
+except ZeroDivisionError:
+    pass
+"""
+    assert run(dev, sys.executable, "-c", examples("integration", "python") + use) == "[True, True, False]\n"
+    assert balance(dev) == before - 9
+
+
+@pytest.mark.skipif(not shutil.which("node"), reason="Node is not installed")
+def test_the_javascript_examples(dev):
+    before = balance(dev)
+    use = """
+const { CREDITD, TOKEN } = process.env, seen = [];
+let next;
+const shown = () => new Promise((resolve) => (next = resolve));
+let showing = shown();
+watchBalance(CREDITD, TOKEN, (credits) => next(seen.push(Number(credits))));
+await showing;
+showing = shown();
+const order = { method: "POST", headers: { Authorization: `Bearer ${TOKEN}` }, body: '{"packId": "micro"}' };
+const { url, sessionId } = await (await fetch(`${CREDITD}/api/payments/checkout`, order)).json();
+await fetch(url, { method: "POST", redirect: "manual" });
+const [paid] = await Promise.all([confirmPayment(CREDITD, TOKEN, sessionId), showing]);
+console.log(JSON.stringify([paid, ...seen]));
+process.exit();
+"""
+    output = run(
+        dev, "node", "--experimental-websocket", "--input-type=module", "-e", examples("integration", "js") + use
+    )
+    assert json.loads(output) == [True, before, before + 100]
+
+
+def test_the_catalog_example_loads(tmp_path):
+    (tmp_path / "catalog.toml").write_text(examples("configuration", "toml"))
+    assert len(load_catalog(tmp_path / "catalog.toml").by_stripe_price) == 3
+
+
+def test_every_setting_command_metric_and_event_type_is_listed():
+    setting = r"\b(?:CREDITD|STRIPE|DATABASE|REDIS)_[A-Z_]+"
+    assert set(re.findall(setting, (ROOT / "shared/settings.py").read_text())) == set(
+        re.findall(setting, page("configuration"))
+    )
+    assert [name for name in main.commands if f"`creditd {name}`" not in page("configuration")] == []
+    assert set(re.findall(r'"(creditd_\w+)"', Path(metrics.__file__).read_text())) == set(
+        re.findall(r"creditd_\w+", page("operations"))
+    )
+    rows = re.findall(r"^   \| (?:`(\S+)`|Others) \| (.*) \|", page("operations"), re.MULTILINE)
+    assert {prefix + name for prefix, names in rows for name in re.findall("`(.+?)`", names)} == set(EVENT_TYPES)
+
+
+@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
+def test_links_and_paths_lead_somewhere(path):
+    text = path.read_text()
+    targets = [path.parent / link for link in re.findall(r"\]\(([^)#]+)", text)]
+    targets += [ROOT / name for name in re.findall(r"`((?:shared|services|workers|tests)/[\w/.]+)`", text)]
+    assert [target for target in targets if not target.exists()] == []
