@@ -9,13 +9,11 @@ from http import HTTPMethod, HTTPStatus
 import msgspec
 import structlog
 from prometheus_client import Histogram
-from starlette.applications import Starlette
 from starlette.exceptions import HTTPException
-from starlette.middleware import Middleware
-from starlette.requests import ClientDisconnect, HTTPConnection, Request
+from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
-from starlette.routing import BaseRoute, Route
-from starlette.types import ASGIApp, Message, Receive, Scope, Send
+from starlette.routing import BaseRoute, Route, Router
+from starlette.types import Message, Receive, Scope, Send
 
 from shared import metrics
 from shared.database import is_outage
@@ -27,6 +25,7 @@ log = structlog.get_logger()
 Probe = Callable[[], Awaitable[object]]
 
 _PROBE_TIMEOUT_S = 2
+_METHODS = frozenset(HTTPMethod)
 
 encode_json = msgspec.json.Encoder(decimal_format="number").encode
 
@@ -45,7 +44,7 @@ def json_response(content: object, status: int = 200) -> Response:
     return Response(encode_json(content), status, media_type="application/json")
 
 
-def problem_response(
+def _problem_response(
     status: int, code: str, detail: str, headers: Mapping[str, str] | None = None, extra: Mapping[str, str] = {}
 ) -> Response:
     details = ProblemDetails("about:blank", HTTPStatus(status).phrase, status, code, storable(detail[:1000]))
@@ -65,11 +64,14 @@ def as_problem(error: Exception) -> Problem:
 
 
 def error_response(error: Exception) -> Response:
+    if isinstance(error, HTTPException):
+        code = HTTPStatus(error.status_code).name.lower()
+        return _problem_response(error.status_code, code, "There is no route for this method and path.", error.headers)
     problem = as_problem(error)
     headers = {"WWW-Authenticate": "Bearer"} if problem.status == 401 else {}
     if problem.retry_after_s:
         headers["Retry-After"] = str(problem.retry_after_s)
-    return problem_response(problem.status, problem.code, problem.detail, headers, problem.extra)
+    return _problem_response(problem.status, problem.code, problem.detail, headers, problem.extra)
 
 
 async def read_body(request: Request, limit_bytes: int) -> bytes:
@@ -112,40 +114,44 @@ def health_routes(probes: Mapping[str, Probe]) -> list[BaseRoute]:
     return [Route("/healthz", alive), Route("/readyz", ready)]
 
 
-def create_app(routes: Sequence[BaseRoute], middleware: Sequence[Middleware] = ()) -> Starlette:
-    app = Starlette(
-        routes=routes,
-        middleware=[Middleware(_Timed), *middleware],
-        exception_handlers={HTTPException: _no_such_route},
-    )
-    app.router.redirect_slashes = False  # Stripe takes a redirect for a failure, and a 404 says why
-    return app
+def endpoint(path: str, respond: Callable[[Request], Awaitable[Response]], methods: Sequence[str]) -> Route:
+    """A route for a hot path. Starlette would wrap a plain function in error handling that `App` already has."""
+    return Route(path, _Endpoint(respond), methods=list(methods))
 
 
-async def _no_such_route(connection: HTTPConnection, error: Exception) -> Response:
-    assert isinstance(error, HTTPException)
-    code = HTTPStatus(error.status_code).name.lower()
-    detail = f"There is no route for {connection.scope.get('method', 'a WebSocket at')} {connection.scope['path']}."
-    return problem_response(error.status_code, code, detail, error.headers)
-
-
-class _Timed:
-    """Measures the time to each answer's first byte, by the route's pattern and never the path itself."""
-
-    def __init__(self, app: ASGIApp) -> None:
-        self._app = app
+class _Endpoint:
+    def __init__(self, respond: Callable[[Request], Awaitable[Response]]) -> None:
+        self._respond = respond
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        started = time.perf_counter()
+        await (await self._respond(Request(scope, receive)))(scope, receive, send)
+
+
+class App:
+    """Routes requests, answers every error as a problem, and times each answer by its route's pattern."""
+
+    def __init__(self, routes: Sequence[BaseRoute]) -> None:
+        self._router = Router(routes, redirect_slashes=False)  # Stripe takes a redirect for a failure
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        scope["app"] = self  # which makes the router raise its 404 and 405
+        started, answered = time.perf_counter(), False
 
         def timed_send(message: Message) -> Awaitable[None]:
+            nonlocal answered
+            answered = True
             if message["type"] == "http.response.start":
-                method = scope["method"] if scope["method"] in HTTPMethod.__members__ else "other"
+                method = scope["method"] if scope["method"] in _METHODS else "other"
                 route = getattr(scope.get("route"), "path", "unknown")
                 _histogram(method, route, message["status"]).observe(time.perf_counter() - started)
             return send(message)
 
-        await self._app(scope, receive, timed_send)
+        try:
+            await self._router(scope, receive, timed_send)
+        except Exception as error:
+            if answered:
+                raise
+            await error_response(error)(scope, receive, timed_send)
 
 
 @cache

@@ -2,9 +2,10 @@
 
 import asyncio
 import re
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Sequence
 from contextlib import asynccontextmanager
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+from functools import cache
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
 from urllib.parse import parse_qsl, urlencode
 
 import asyncpg
@@ -88,14 +89,36 @@ async def open_pool(url: str, size: int = 2) -> AsyncIterator[Pool]:
 
 @asynccontextmanager
 async def transaction(pool: Pool) -> AsyncIterator[Connection]:
-    async with pool.acquire(timeout=QUERY_TIMEOUT_S) as connection:
-        try:
-            await connection.execute(_BEGIN)
-            yield connection
-            await connection.execute("COMMIT")
-        except BaseException:
-            await _roll_back(connection)
-            raise
+    async with asyncio.timeout(QUERY_TIMEOUT_S):
+        connection = await pool.acquire()
+    try:
+        await connection.execute(_BEGIN)
+        yield connection
+        await connection.execute("COMMIT")
+    except BaseException:
+        await _roll_back(connection)
+        raise
+    finally:
+        await pool.release(connection)
+
+
+class Write(NamedTuple):
+    """A statement that takes its rows as a JSON array in `$1`."""
+
+    statement: str
+    rows: Collection[object]
+
+
+async def write(writer: Reader, *writes: Write) -> None:
+    """Run the writes that have rows, in one round trip. None of them sees the others' changes."""
+    if wanted := [each for each in writes if each.rows]:
+        await writer.execute(_joined(*(each.statement for each in wanted)), *(list(each.rows) for each in wanted))
+
+
+@cache
+def _joined(*statements: str) -> str:
+    steps = (f"step{n} AS ({statement.replace('$1', f'${n}')})" for n, statement in enumerate(statements, start=1))
+    return f"WITH {', '.join(steps)} SELECT"
 
 
 async def lock_ids(connection: Connection, ids: set[str]) -> None:

@@ -7,7 +7,7 @@ from typing import Self
 import msgspec
 from msgspec import Struct
 
-from shared.database import Reader
+from shared.database import Reader, Write
 from shared.errors import Conflict, Invalid
 
 MAX_KEY_LENGTH = 255
@@ -55,9 +55,7 @@ async def find_successes(reader: Reader, attempts: Iterable[Attempt]) -> dict[st
     return {row[0]: Success(*row) for row in rows}
 
 
-async def save_successes(writer: Reader, successes: list[Success]) -> None:
-    if successes:
-        await writer.execute(
-            "INSERT INTO idempotency_keys SELECT * FROM json_populate_recordset(NULL::idempotency_keys, $1)",
-            successes,
-        )
+def saving_successes(successes: list[Success]) -> Write:
+    return Write(
+        "INSERT INTO idempotency_keys SELECT * FROM json_populate_recordset(NULL::idempotency_keys, $1)", successes
+    )

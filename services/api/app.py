@@ -2,7 +2,6 @@
 
 from functools import partial
 
-from starlette.middleware import Middleware
 from starlette.middleware.cors import CORSMiddleware
 from starlette.routing import BaseRoute, WebSocketRoute
 from starlette.types import ASGIApp, Receive, Scope, Send
@@ -40,23 +39,19 @@ def api_routes(runtime: Runtime, settings: ApiSettings, listener: Listener) -> l
     ]
 
 
-def cors(settings: ApiSettings) -> Middleware:
-    return Middleware(_ApiCors, origins=settings.allowed_origins)
-
-
-class _ApiCors(CORSMiddleware):
+def with_cors(app: ASGIApp, settings: ApiSettings) -> ASGIApp:
     """For the API alone: an allowed origin must not read the console's pages."""
+    cors = CORSMiddleware(
+        app,
+        allow_origins=sorted(settings.allowed_origins),
+        allow_methods=["GET", "POST", "PUT", "DELETE"],
+        allow_headers=["Authorization", "Idempotency-Key"],
+        allow_credentials=True,
+        expose_headers=["Retry-After"],
+    )
 
-    def __init__(self, app: ASGIApp, origins: frozenset[str]) -> None:
-        super().__init__(
-            app,
-            allow_origins=sorted(origins),
-            allow_methods=["GET", "POST", "PUT", "DELETE"],
-            allow_headers=["Authorization", "Idempotency-Key"],
-            allow_credentials=True,
-            expose_headers=["Retry-After"],
-        )
+    async def dispatch(scope: Scope, receive: Receive, send: Send) -> None:
+        wanted = b"origin" in dict(scope["headers"]) and scope["path"].startswith(("/api/", "/openapi"))
+        await (cors if wanted else app)(scope, receive, send)
 
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        app = super().__call__ if scope["path"].startswith(("/api/", "/openapi")) else self.app
-        await app(scope, receive, send)
+    return dispatch

@@ -16,7 +16,7 @@ from starlette.responses import Response
 from starlette.routing import Route
 
 from services.api.auth import Access, Caller, Guard
-from services.web import error_response, json_response, read_body
+from services.web import endpoint, json_response, read_body
 from shared.accounts import OrgId, UserId
 from shared.batching import Batcher
 from shared.errors import Invalid
@@ -164,16 +164,13 @@ def bind(api: Api, operations: Iterable[Operation]) -> list[Route]:
         by_path.setdefault(operation.path, {})[operation.method] = operation
 
     def route(path: str, methods: dict[str, Operation]) -> Route:
-        async def endpoint(request: Request) -> Response:
-            try:
-                response = await methods["GET" if request.method == "HEAD" else request.method].respond(api, request)
-            except Exception as error:
-                response = error_response(error)
+        async def respond(request: Request) -> Response:
+            response = await methods["GET" if request.method == "HEAD" else request.method].respond(api, request)
             response.raw_headers.append((b"cache-control", b"no-store"))
             return response
 
         # A user id may hold a slash, which the server has decoded by the time we see the path.
-        return Route(path.replace("{user_id}", "{user_id:path}"), endpoint, methods=list(methods))
+        return endpoint(path.replace("{user_id}", "{user_id:path}"), respond, list(methods))
 
     return [route(path, methods) for path, methods in by_path.items()]
 

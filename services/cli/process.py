@@ -11,15 +11,14 @@ import structlog
 import uvicorn
 from redis.asyncio import Redis
 from redis.exceptions import AuthenticationError
-from starlette.middleware import Middleware
 from starlette.routing import BaseRoute, Mount
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from services.api.app import api_routes, cors
+from services.api.app import api_routes, with_cors
 from services.cli.monitoring import metrics_route
 from services.console import console_routes
 from services.receiver.webhook import Receiver
-from services.web import Probe, create_app, error_response, health_routes
+from services.web import App, Probe, error_response, health_routes
 from shared.clock import Clock
 from shared.database import is_outage
 from shared.errors import ConfigError, Unavailable
@@ -72,7 +71,6 @@ async def running(
         await _check_password(redis)
         probes: dict[str, Probe] = {"Redis": redis.ping}
         routes: list[BaseRoute] = [Receiver(roles.receiver, redis).route] if roles.receiver else []
-        middleware: list[Middleware] = []
         runtime = listener = None
         if roles.core:
             opened = runtime = await _open_when_possible(stack, roles.core, clock, routes, (public, private))
@@ -84,13 +82,12 @@ async def running(
             listener = Listener(redis)
             await stack.enter_async_context(in_background(listener.run()))
             routes += [*api_routes(runtime, roles.api, listener), *console_routes(runtime)]
-            middleware.append(cors(roles.api))
         if private:
-            app = create_app([*health_routes(probes), metrics_route(redis, runtime)])
+            app = App([*health_routes(probes), metrics_route(redis, runtime)])
             await stack.enter_async_context(serving(app, private))
         if public:
-            app = create_app([*routes, *health_routes(probes), *extra_routes], middleware)
-            await stack.enter_async_context(serving(app, public))
+            app = App([*routes, *health_routes(probes), *extra_routes])
+            await stack.enter_async_context(serving(with_cors(app, roles.api) if roles.api else app, public))
         if listener:
             stack.callback(listener.dismiss)  # ends long polls, which would hold up the server's draining
         log.info("started", port=public.getsockname()[1] if public else None, worker=roles.worker)
@@ -126,7 +123,7 @@ async def _open_when_possible(
                 log.warning("Postgres cannot be reached yet: check DATABASE_URL", error=str(error) or repr(error))
             while unserved:
                 alive, _ready = health_routes({})
-                app = create_app([*routes, alive, Mount("", _starting)])
+                app = App([*routes, alive, Mount("", _starting)])
                 await meanwhile.enter_async_context(serving(app, unserved.pop()))
             await asyncio.sleep(1)
 

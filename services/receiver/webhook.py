@@ -4,9 +4,8 @@ import structlog
 from redis.asyncio import Redis
 from starlette.requests import Request
 from starlette.responses import Response
-from starlette.routing import Route
 
-from services.web import error_response, read_body
+from services.web import endpoint, read_body
 from shared import metrics
 from shared.batching import Batcher
 from shared.errors import Problem, Unavailable
@@ -33,7 +32,7 @@ class Receiver:
         self._batcher: Batcher[Delivery, None] = Batcher(
             self._enqueue, limit=_MAX_JOB_BYTES, weigh=lambda delivery: max(len(delivery.packed), _LEAST_WEIGHT)
         )
-        self.route = Route(WEBHOOK_PATH, self._receive, methods=["POST"])
+        self.route = endpoint(WEBHOOK_PATH, self._receive, ["POST"])
 
     async def _receive(self, request: Request) -> Response:
         try:
@@ -43,7 +42,7 @@ class Receiver:
         except Problem as problem:
             metrics.WEBHOOKS.labels(problem.code).inc()
             log.warning("webhook refused", code=problem.code, detail=problem.detail)
-            return error_response(problem)
+            raise
         return Response(b'{"received":true}', media_type="application/json")
 
     async def _enqueue(self, deliveries: list[Delivery]) -> list[None]:

@@ -10,7 +10,7 @@ import structlog
 from msgspec import Struct
 
 from shared.clock import Clock
-from shared.database import Connection, transaction
+from shared.database import Connection, transaction, write
 from shared.events import inbox
 from shared.events.knowledge import Knowledge, News
 from shared.events.outcome import Outcome
@@ -20,18 +20,18 @@ from shared.ledger.model import Entry
 from shared.live import Change
 from shared.payments.customers import mark_deleted
 from shared.payments.payment import PurchaseChange
-from shared.payments.reversals import load_reversed_cents, save_reversals
-from shared.payments.store import save_payments
+from shared.payments.reversals import load_reversed_cents, saving_reversals
+from shared.payments.store import saving_payments
 from shared.runtime import Runtime
 from shared.subscriptions.invoices import (
     Invoice,
     accounts_with_trial,
     due_for_release,
     load_invoices,
-    save_invoices,
+    saving_invoices,
 )
 from shared.subscriptions.release import PlanChange
-from shared.subscriptions.state import save_subscriptions
+from shared.subscriptions.state import saving_subscriptions
 
 log = structlog.get_logger()
 
@@ -62,14 +62,13 @@ async def settle(runtime: Runtime, connection: Connection, notices: Sequence[Not
     facts = [fact for notice in notices for fact in notice.facts]
     known = await Knowledge.lock(connection, facts, runtime.catalog, runtime.clock.now())
     outcomes, news = known.hear(notices), known.news
-    await save_reversals(connection, news.reversals.values())
-    await save_subscriptions(connection, news.subscriptions.values())
+    await write(
+        connection, saving_reversals(news.reversals.values()), saving_subscriptions(news.subscriptions.values())
+    )
     await mark_deleted(connection, news.deleted_customers)
-    books = await _post(connection, news, runtime.clock)
-    await save_payments(connection, news.payments.values())
-    changed = await books.save()
+    entries, changed = await _post(connection, news, runtime.clock)
     settled: list[Change] = [(news.payments[session_id].account, session_id) for session_id in news.settled]
-    return Settlement(outcomes, books.entries, changed, settled, await inbox.wake(connection, news.arrived))
+    return Settlement(outcomes, entries, changed, settled, await inbox.wake(connection, news.arrived))
 
 
 async def settle_now(runtime: Runtime, notice: Notice) -> Outcome:
@@ -95,13 +94,13 @@ async def release_months(runtime: Runtime) -> bool:
     due = await due_for_release(runtime.pool, runtime.clock.now(), _RELEASES_AT_ONCE)
     if due:
         async with transaction(runtime.pool) as connection:
-            books = await _post(connection, News(plans=due), runtime.clock)
-            changed = await books.save()
-        Settlement([], books.entries, changed, [], woke_events=False).publish(runtime)
+            entries, changed = await _post(connection, News(plans=due), runtime.clock)
+        Settlement([], entries, changed, [], woke_events=False).publish(runtime)
     return bool(due)
 
 
-async def _post(connection: Connection, news: News, clock: Clock) -> Books:
+async def _post(connection: Connection, news: News, clock: Clock) -> tuple[list[Entry], list[str]]:
+    """Bring the ledger in line with the news. Returns the entries, and the accounts that changed."""
     paid = [p for p in news.payments.values() if p.mode == "payment" and p.status == "completed"]
     books = await Books.lock(connection, [p.account for p in paid] + [account for account, _ in news.plans], clock)
     plans = await _invoices_by_plan(connection, news)
@@ -125,9 +124,8 @@ async def _post(connection: Connection, news: News, clock: Clock) -> Books:
         change.give(books[change.account])
     for change in changes:
         change.take(books[change.account])
-    updated = {invoice.id: invoice for change in months for invoice in change.updated}
-    await save_invoices(connection, (news.invoices | updated).values())
-    return books
+    invoices = news.invoices | {invoice.id: invoice for change in months for invoice in change.updated}
+    return books.entries, await books.save(saving_payments(news.payments.values()), saving_invoices(invoices.values()))
 
 
 async def _invoices_by_plan(connection: Connection, news: News) -> list[list[Invoice]]:

@@ -1,5 +1,6 @@
 """Books in a transaction: lock the accounts, load what the rules will touch, write all changes at once."""
 
+from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from datetime import datetime
 from typing import Self
@@ -9,7 +10,7 @@ import msgspec
 from asyncpg import Record
 
 from shared.clock import Clock
-from shared.database import Connection
+from shared.database import Connection, Write, write
 from shared.ledger.book import Book
 from shared.ledger.model import Account, Entry, Grant, Hold, Taking
 
@@ -38,20 +39,21 @@ SELECT id, least(
 ) FROM unnest($1::text[]) AS due (id)
 """
 
-_SAVE = f"""
-WITH posted AS (
-    INSERT INTO entries SELECT * FROM json_populate_recordset(NULL::entries, $1)
-    RETURNING created_at, type, amount
-), totalled AS (
-    INSERT INTO daily_totals
-    SELECT (created_at AT TIME ZONE 'UTC')::date, type, pg_backend_pid(), sum(amount) FROM posted GROUP BY 1, 2
-    ON CONFLICT (day, type, writer) DO UPDATE SET amount = daily_totals.amount + excluded.amount
-), granted AS (
-    INSERT INTO grants ({GRANT_COLUMNS}) SELECT {GRANT_COLUMNS} FROM json_populate_recordset(NULL::grants, $2)
-    ON CONFLICT (id) DO UPDATE SET remaining = excluded.remaining, lapsed = excluded.lapsed,
-        expires_at = excluded.expires_at, good_until = excluded.good_until
-)
-INSERT INTO accounts ({ACCOUNT_COLUMNS}) SELECT {ACCOUNT_COLUMNS} FROM json_populate_recordset(NULL::accounts, $3)
+_SAVE_ENTRIES = "INSERT INTO entries SELECT * FROM json_populate_recordset(NULL::entries, $1)"
+
+_SAVE_TOTALS = """
+INSERT INTO daily_totals SELECT day, type, pg_backend_pid(), amount FROM json_populate_recordset(NULL::daily_totals, $1)
+ON CONFLICT (day, type, writer) DO UPDATE SET amount = daily_totals.amount + excluded.amount
+"""
+
+_SAVE_GRANTS = f"""
+INSERT INTO grants ({GRANT_COLUMNS}) SELECT {GRANT_COLUMNS} FROM json_populate_recordset(NULL::grants, $1)
+ON CONFLICT (id) DO UPDATE SET remaining = excluded.remaining, lapsed = excluded.lapsed,
+    expires_at = excluded.expires_at, good_until = excluded.good_until
+"""
+
+_SAVE_ACCOUNTS = f"""
+INSERT INTO accounts ({ACCOUNT_COLUMNS}) SELECT {ACCOUNT_COLUMNS} FROM json_populate_recordset(NULL::accounts, $1)
 ON CONFLICT (id) DO UPDATE SET balance = excluded.balance, held = excluded.held, deficit = excluded.deficit,
     purchased = excluded.purchased, entry_counts = excluded.entry_counts, last_entry = excluded.last_entry,
     due_at = excluded.due_at
@@ -134,21 +136,23 @@ class Books:
         if ids:
             await self._load_holds("id = ANY($1)", list(ids))
 
-    async def save(self) -> list[str]:
-        """Write every change. Returns the accounts that changed."""
+    async def save(self, *also: Write) -> list[str]:
+        """Write every change, along with the caller's own. Returns the accounts that changed."""
         books = [b for b in self._books.values() if b.changed or b.entries or b.account.id in self._caught_up]
-        if not books:
-            return []
         changed = [record for book in books for record in book.changed]
-        await self._connection.execute(
-            _SAVE,
-            self.entries,
-            [record for record in changed if isinstance(record, Grant)],
-            [book.account for book in books],
+        entries, totals = self.entries, Counter[str]()
+        for entry in entries:
+            totals[entry.type] += entry.amount
+        await write(
+            self._connection,
+            Write(_SAVE_ENTRIES, entries),
+            Write(_SAVE_TOTALS, [{"day": self.now.date(), "type": kind, "amount": n} for kind, n in totals.items()]),
+            Write(_SAVE_GRANTS, [record for record in changed if isinstance(record, Grant)]),
+            Write(_SAVE_HOLDS, [record for record in changed if isinstance(record, Hold)]),
+            Write(_SAVE_TAKINGS, [record for record in changed if isinstance(record, Taking)]),
+            Write(_SAVE_ACCOUNTS, [book.account for book in books]),
+            *also,
         )
-        for kind, statement in ((Hold, _SAVE_HOLDS), (Taking, _SAVE_TAKINGS)):
-            if records := [record for record in changed if isinstance(record, kind)]:
-                await self._connection.execute(statement, records)
         return [book.account.id for book in books]
 
     async def _load_debts(self) -> None:

@@ -12,7 +12,7 @@ from shared.batching import Batcher
 from shared.clock import Clock
 from shared.database import Connection, Pool, isolating, transaction
 from shared.errors import NotFound, Problem
-from shared.idempotency import Success, find_successes, save_successes
+from shared.idempotency import Success, find_successes, saving_successes
 from shared.ledger.book import Book
 from shared.ledger.books import Books
 from shared.ledger.commands import Capture, Command, Give, Release, Reserve, Spend
@@ -21,6 +21,7 @@ from shared.ledger.reads import find_accounts, find_entry
 from shared.live import Announcer
 
 MAX_BATCH = 200
+_LANES = 2  # Python works on one batch while Postgres has the other; an account keeps to one lane
 
 
 class Desk:
@@ -29,7 +30,10 @@ class Desk:
         self._clock = clock
         self._announcer = announcer
         self._reads: Batcher[str, Account] = Batcher(partial(find_accounts, pool), limit=MAX_BATCH)
-        self._writes = Batcher[Command, Entry | Hold](lambda batch: isolating(self._execute, batch), limit=MAX_BATCH)
+        self._lanes = [
+            Batcher[Command, Entry | Hold](lambda batch: isolating(self._execute, batch), limit=MAX_BATCH)
+            for _ in range(_LANES)
+        ]
 
     async def account(self, account_id: str) -> Account:
         """The account as of now: what has fallen due is posted first, whether or not a sweep has run."""
@@ -56,11 +60,12 @@ class Desk:
     @overload
     async def run(self, command: Reserve | Release) -> Hold: ...
     async def run(self, command: Command) -> Entry | Hold:
-        return await self._writes.submit(command)
+        return await self._lanes[hash(command.account) % _LANES].submit(command)
 
     async def close(self) -> None:
         await self._reads.close()
-        await self._writes.close()
+        for lane in self._lanes:
+            await lane.close()
 
     async def _execute(self, commands: Sequence[Command]) -> list[Entry | Hold | Problem]:
         async with transaction(self._pool) as connection:
@@ -73,8 +78,7 @@ class Desk:
             await books.load_to_spend(_needs(commands))
             turn = _Turn(connection, books, earlier)
             results = [await turn.execute(command) for command in commands]
-            await save_successes(connection, turn.successes)
-            changed = await books.save()
+            changed = await books.save(saving_successes(turn.successes))
         self._announcer.announce(changed)
         return results
 

@@ -20,8 +20,6 @@ EntryType = Literal[
 ]
 HoldStatus = Literal["active", "captured", "released", "expired"]
 
-_random = random.SystemRandom()
-
 
 class Account(Struct):
     id: str
@@ -105,7 +103,7 @@ class Hold(Struct, eq=False):
 
 def new_id(now: datetime, after: UUID | None = None) -> UUID:
     """A UUIDv7 that sorts after `after`, even within its millisecond or by a clock that is behind."""
-    bits = _random.getrandbits(73)
+    bits = random.getrandbits(73)  # ids must differ, but need not be secret
     # The top random bit of the low half stays 0, which leaves room to count up without a carry.
     value = int(now.timestamp() * 1000) << 80 | 7 << 76 | bits >> 61 << 64 | 2 << 62 | bits & 2**61 - 1
     if after is not None and value <= after.int:

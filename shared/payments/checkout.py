@@ -5,10 +5,10 @@ from collections.abc import Awaitable, Callable
 from msgspec import Struct
 
 from shared.credits import ONE
-from shared.database import transaction
+from shared.database import transaction, write
 from shared.gateway.client import Goods, OpenedSession, Sale
 from shared.gateway.facts import Mode
-from shared.idempotency import Attempt, find_successes, save_successes
+from shared.idempotency import Attempt, find_successes, saving_successes
 from shared.leases import lease
 from shared.payments.customers import ensure_customer
 from shared.payments.payment import FIRST_CHECK, Payment, PaymentItem
@@ -68,5 +68,5 @@ async def record_checkout(
         check_at=now + FIRST_CHECK,
     )
     async with transaction(runtime.pool) as connection:
-        await save_successes(connection, [order.attempt.succeeded(session.id)] if order.attempt else [])
+        await write(connection, saving_successes([order.attempt.succeeded(session.id)] if order.attempt else []))
         return await add_payment(connection, pending)

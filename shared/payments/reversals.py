@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterable
 from fractions import Fraction
 
-from shared.database import Connection, Reader
+from shared.database import Connection, Reader, Write
 from shared.gateway.facts import RefundedCharge, Reversal
 
 COUNTS = frozenset({"pending", "requires_action", "succeeded", "needs_response", "under_review", "lost"})
@@ -55,14 +55,13 @@ async def load_reversals(reader: Reader, payment_intents: Collection[str]) -> di
     return {row[0]: Reversal(*row) for row in rows}
 
 
-async def save_reversals(connection: Connection, reversals: Collection[Reversal]) -> None:
-    if reversals:
-        await connection.execute(
-            """INSERT INTO reversals SELECT * FROM json_populate_recordset(NULL::reversals, $1)
-               ON CONFLICT (id) DO UPDATE SET amount_cents = excluded.amount_cents, status = excluded.status,
-                   as_of = excluded.as_of""",
-            list(reversals),
-        )
+def saving_reversals(reversals: Collection[Reversal]) -> Write:
+    return Write(
+        """INSERT INTO reversals SELECT * FROM json_populate_recordset(NULL::reversals, $1)
+           ON CONFLICT (id) DO UPDATE SET amount_cents = excluded.amount_cents, status = excluded.status,
+               as_of = excluded.as_of""",
+        reversals,
+    )
 
 
 async def load_reversed_cents(reader: Reader, payments: Collection[str]) -> dict[str, int]:

@@ -6,7 +6,7 @@ from datetime import datetime
 import msgspec
 from asyncpg import Record
 
-from shared.database import Connection, Pool, Reader
+from shared.database import Pool, Reader, Write
 from shared.payments.payment import Payment, PaymentItem
 
 _COLUMNS = ", ".join(Payment.__struct_fields__)
@@ -69,14 +69,13 @@ async def add_payment(writer: Reader, payment: Payment) -> Payment:
     return _payment(row)
 
 
-async def save_payments(connection: Connection, payments: Collection[Payment]) -> None:
-    if payments:
-        await connection.execute(
-            f"""{_INSERT} ON CONFLICT (session_id) DO UPDATE SET status = excluded.status,
-                total_cents = excluded.total_cents, currency = excluded.currency, completed_at = excluded.completed_at,
-                reversed = excluded.reversed, subscription = excluded.subscription, check_at = excluded.check_at""",
-            list(payments),
-        )
+def saving_payments(payments: Collection[Payment]) -> Write:
+    return Write(
+        f"""{_INSERT} ON CONFLICT (session_id) DO UPDATE SET status = excluded.status,
+            total_cents = excluded.total_cents, currency = excluded.currency, completed_at = excluded.completed_at,
+            reversed = excluded.reversed, subscription = excluded.subscription, check_at = excluded.check_at""",
+        payments,
+    )
 
 
 async def claim_pending(pool: Pool, now: datetime, limit: int) -> list[str]:

@@ -11,7 +11,7 @@ from msgspec import Struct
 from shared.catalog import Catalog, Offer
 from shared.clock import from_unix
 from shared.credits import ONE
-from shared.database import Connection, Pool, Reader
+from shared.database import Pool, Reader, Write
 from shared.gateway.facts import InvoiceLine, PaidInvoice
 
 
@@ -131,10 +131,9 @@ async def due_for_release(pool: Pool, now: datetime, limit: int) -> set[tuple[st
     return {(row[0], row[1]) for row in rows}
 
 
-async def save_invoices(connection: Connection, invoices: Collection[Invoice]) -> None:
-    if invoices:
-        await connection.execute(
-            """INSERT INTO invoices SELECT * FROM json_populate_recordset(NULL::invoices, $1)
-               ON CONFLICT (id) DO UPDATE SET posted = excluded.posted, release_at = excluded.release_at""",
-            list(invoices),
-        )
+def saving_invoices(invoices: Collection[Invoice]) -> Write:
+    return Write(
+        """INSERT INTO invoices SELECT * FROM json_populate_recordset(NULL::invoices, $1)
+           ON CONFLICT (id) DO UPDATE SET posted = excluded.posted, release_at = excluded.release_at""",
+        invoices,
+    )

@@ -8,7 +8,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from shared.catalog import Cycle
-from shared.database import Connection, Reader
+from shared.database import Reader, Write
 from shared.gateway.facts import Item, State
 
 LIVE = frozenset({"active", "trialing", "past_due"})
@@ -96,12 +96,11 @@ async def subscriptions_of(reader: Reader, account: str) -> list[Subscription]:
     return [_subscription(row) for row in await reader.fetch(f"{_SELECT} WHERE account = $1", account)]
 
 
-async def save_subscriptions(connection: Connection, subscriptions: Collection[Subscription]) -> None:
-    if subscriptions:
-        await connection.execute(
-            """INSERT INTO subscriptions SELECT * FROM json_populate_recordset(NULL::subscriptions, $1)
-               ON CONFLICT (id) DO UPDATE SET account = excluded.account, plan = excluded.plan, cycle = excluded.cycle,
-                   had_trial = excluded.had_trial, state = excluded.state, previous = excluded.previous,
-                   as_of = excluded.as_of, contested = excluded.contested""",
-            list(subscriptions),
-        )
+def saving_subscriptions(subscriptions: Collection[Subscription]) -> Write:
+    return Write(
+        """INSERT INTO subscriptions SELECT * FROM json_populate_recordset(NULL::subscriptions, $1)
+           ON CONFLICT (id) DO UPDATE SET account = excluded.account, plan = excluded.plan, cycle = excluded.cycle,
+               had_trial = excluded.had_trial, state = excluded.state, previous = excluded.previous,
+               as_of = excluded.as_of, contested = excluded.contested""",
+        subscriptions,
+    )

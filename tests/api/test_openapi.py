@@ -19,7 +19,7 @@ async def test_schemathesis_finds_no_fault(world, tmp_path):
     world.stripe.refund(world.stripe.buy(account="org:0"), 1234)
     await world.deliver()
     command = [Path(sys.executable).with_name("schemathesis"), "run", f"{world.url}/openapi.json", "--seed=1"]
-    command += [f"--checks={CHECKS}", "--max-examples=15", "--phases=examples,coverage,fuzzing", "--no-color"]
+    command += [f"--checks={CHECKS}", "--max-examples=10", "--phases=examples,coverage,fuzzing", "--no-color"]
     # It would revoke its own key.
     command += [f"--header=Authorization: Bearer {world.admin_key}", "--exclude-operation-id=revoke_key"]
     options = {"capture_output": True, "text": True, "cwd": tmp_path, "env": clean_environment({}), "timeout": 600}

@@ -7,6 +7,7 @@ import tempfile
 from collections import defaultdict
 from functools import partial
 
+import psutil
 import uvloop
 
 from tests.benchmarks import contests, report, solo
@@ -14,6 +15,7 @@ from tests.benchmarks.rig import install_sync_engine, open_rig
 from tests.support.stores import open_stores
 
 GROUPS = ("purchases", "invoices", "spends", "reads", "scale", "idle", "drain")
+MOST_STOLEN, MOST_TRIES = 0.03, 3
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("groups", nargs="*", metavar="GROUP", help=f"default: all of {', '.join(GROUPS)}")
@@ -50,6 +52,12 @@ def runs(group, folder):
             yield f"drain_{workers}", True, partial(solo.drain, count=100_000, workers=workers)
 
 
+def stolen_since(before):
+    """The share of CPU time that a virtual machine's host gave to others."""
+    after = psutil.cpu_times()
+    return (getattr(after, "steal", 0) - getattr(before, "steal", 0)) / (sum(after) - sum(before))
+
+
 async def measure(stores, folder):
     samples = defaultdict(list)
 
@@ -60,8 +68,14 @@ async def measure(stores, folder):
 
     for group in groups:
         for name, ours, run in list(runs(group, folder)) * options.rounds:
-            async with open_rig(stores, folder, ours=ours) as rig:
-                note(name, await run(rig))
+            for _ in range(MOST_TRIES):
+                before = psutil.cpu_times()
+                async with open_rig(stores, folder, ours=ours) as rig:
+                    figures = await run(rig)
+                if (stolen := stolen_since(before)) <= MOST_STOLEN:
+                    break
+                print(f"{name:14} disturbed: the host took {stolen:.0%} of the CPU", flush=True)
+            note(name, figures)
         if group == "scale":
             async with open_rig(stores, folder) as large, open_rig(stores, folder) as small:
                 note("scale", await contests.at_scale(large, small, entries=1_000_000, rounds=options.rounds))

@@ -43,7 +43,7 @@ async def purchases(rig, *, ours, count, accounts=ACCOUNTS):
 
 async def invoices(rig, *, count, sync_engine=None):
     if sync_engine:
-        port, stored = rig.sync_engine(sync_engine).port, "SELECT count(*) FROM stripe.invoices"
+        port, stored = (await rig.sync_engine(sync_engine)).port, "SELECT count(*) FROM stripe.invoices"
         return {"rate": (await _pipeline(rig, port, INVOICES, count, ACCOUNTS, stored, 1))[0]}
     port = rig.creditd("receiver", "worker")[0].port
     rate, _ = await _pipeline(rig, port, INVOICES, count, ACCOUNTS, TOTAL, PLAN_CREDITS * MILLION)
@@ -94,6 +94,7 @@ async def reads(rig, *, ours, count):
         await send(receiver.port, (signed(PURCHASES.body(user, user)) for user in users))
         await rig.reaches("SELECT count(*) FROM payments", ACCOUNTS)
         receiver.end(), worker.end()
+        await rig.pool.execute("ANALYZE")
         balance = "/api/v1/credits/balance"
         kinds = {
             "balance_jwt": ([request("GET", balance, bearer(token(user))) for user in users], b'"1000100"'),

@@ -5,8 +5,10 @@ import shutil
 import subprocess
 import sys
 import time
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from pathlib import Path
+
+import asyncpg
 
 from services.cli.embedded import free_port
 from shared.database import open_pool
@@ -32,7 +34,8 @@ posted AS (
     SELECT account, id, 'bonus', $3::bigint, n * $3::bigint, 0, 'Seeded', now() FROM numbered ORDER BY n
 ),
 granted AS (
-    INSERT INTO grants (id, account, kind, amount, remaining, lapsed) SELECT id, account, 'bonus', $3, $3, 0 FROM numbered ORDER BY n
+    INSERT INTO grants (id, account, kind, amount, remaining, lapsed)
+    SELECT id, account, 'bonus', $3, $3, 0 FROM numbered ORDER BY n
 )
 INSERT INTO accounts (id, balance, entry_counts, last_entry)
 SELECT account, size * $3, jsonb_build_object('bonus', size), id FROM numbered WHERE n = size
@@ -52,7 +55,9 @@ class Rig:
             self.cluster.run([sys.executable, rivals.__file__, "worker"], "rival-worker")
         return self.cluster.run([sys.executable, rivals.__file__, "web", "{port}"], "rival").ready()
 
-    def sync_engine(self, modules):
+    async def sync_engine(self, modules):
+        with suppress(asyncpg.DuplicateObjectError):
+            await self.pool.execute("CREATE ROLE postgres")  # which its migrations take for granted
         command = ["node", Path(__file__).with_name("sync_engine.cjs"), "{port}"]
         return self.cluster.run(command, "sync-engine", NODE_PATH=str(modules)).ready()
 

@@ -61,7 +61,8 @@ async def apply_event(context, body):
             "INSERT INTO events VALUES ($1, $2) ON CONFLICT DO NOTHING RETURNING true", event["id"], body
         ):
             balance = await connection.fetchval(
-                "INSERT INTO accounts VALUES ($1, $2) ON CONFLICT (id) DO UPDATE SET balance = accounts.balance + $2 RETURNING balance",
+                """INSERT INTO accounts VALUES ($1, $2)
+                   ON CONFLICT (id) DO UPDATE SET balance = accounts.balance + $2 RETURNING balance""",
                 account,
                 credits,
             )

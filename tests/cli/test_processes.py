@@ -8,12 +8,10 @@ from contextlib import asynccontextmanager
 import asyncpg
 import httpx2
 import pytest
-from starlette.routing import Mount
 
 from services.cli.process import listen, serving
 from services.receiver.webhook import WEBHOOK_PATH
 from services.sandbox import create_app, encode, sign
-from services.web import create_app as create_server
 from shared.clock import Clock
 from tests.support.billing import JWT_SECRET, STRIPE_KEY, WEBHOOK_SECRET, Stripe, bearer, environment, token
 from tests.support.cluster import Cluster, fetch
@@ -29,7 +27,7 @@ async def cluster(stores, tmp_path):
         values = environment(await stores.create_database(), stores.valkey.url(1), stripe.base_url)
         with Cluster(values, tmp_path) as cluster:
             async with (
-                serving(create_server([Mount("", create_app(stripe))]), sock),
+                serving(create_app(stripe), sock),
                 httpx2.AsyncClient(trust_env=False, timeout=40) as http,
             ):
                 cluster.stripe, cluster.http = stripe, http

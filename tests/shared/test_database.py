@@ -9,7 +9,7 @@ from shared.errors import ConfigError
 from shared.migrations import LATEST, migrate, require_schema
 
 # A migration that has been released must never change: add a new one, and its digest here.
-MIGRATIONS = {"0001_schema.sql": "DIGEST"}
+MIGRATIONS = {"0001_schema.sql": "b3e5a77b006b59d7"}
 
 
 def test_no_migration_has_been_edited():
