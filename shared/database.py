@@ -42,14 +42,7 @@ SET LOCAL jit = off
 _OUTAGE_STATES = ("08", "25", "28", "3D", "40", "53", "55", "57", "58")
 
 # Hosting providers add these for other drivers; asyncpg would pass them on to the server, which refuses.
-_FOREIGN_OPTIONS = {
-    "channel_binding",
-    "connect_timeout",
-    "connection_limit",
-    "pgbouncer",
-    "pool_timeout",
-    "supa",
-}
+_FOREIGN_OPTIONS = {"channel_binding", "connect_timeout", "connection_limit", "pgbouncer", "pool_timeout", "supa"}
 
 _json = msgspec.json.Encoder()
 
@@ -125,8 +118,7 @@ async def lock_ids(connection: Connection, ids: set[str]) -> None:
     """Lock Stripe ids until the transaction ends, in one fixed order. They need no rows."""
     if ids:
         await connection.execute(
-            "SELECT count(pg_advisory_xact_lock(hashtextextended(id, 0))) FROM unnest($1::text[]) AS id",
-            sorted(ids),
+            "SELECT count(pg_advisory_xact_lock(hashtextextended(id, 0))) FROM unnest($1::text[]) AS id", sorted(ids)
         )
 
 
@@ -143,6 +135,18 @@ async def isolating(
             return [error]
     half = len(items) // 2
     return await isolating(run, items[:half]) + await isolating(run, items[half:])
+
+
+async def sweep(run: Callable[[Sequence[Item]], Awaitable[object]], items: Sequence[Item]) -> None:
+    """Do routine work on a batch. An item that fails holds no other back; its error is raised last."""
+
+    async def run_all(part: Sequence[Item]) -> list[None]:
+        await run(part)
+        return [None] * len(part)
+
+    for result in await isolating(run_all, items) if items else ():
+        if isinstance(result, Exception):
+            raise result
 
 
 def _dsn(url: str) -> str:

@@ -29,8 +29,7 @@ class Attempt(Struct, frozen=True):
     def of(cls, account: str, operation: str, key: str | None, request: object) -> Self:
         if not key or len(key) > MAX_KEY_LENGTH:
             raise Invalid(
-                "idempotency_key_required",
-                f"Send an Idempotency-Key header of 1 to {MAX_KEY_LENGTH} characters.",
+                "idempotency_key_required", f"Send an Idempotency-Key header of 1 to {MAX_KEY_LENGTH} characters."
             )
         return cls(_digest((account, operation, key)), _digest(request))
 

@@ -55,8 +55,7 @@ async def find_keys(pool: Pool, secrets_given: list[str]) -> list[ApiKey | None]
     """The unrevoked key for each secret. Nothing is cached, so a revocation holds at once everywhere."""
     digests = {secret: digest_of(secret) for secret in set(secrets_given)}
     rows = await pool.fetch(
-        f"SELECT digest, {_COLUMNS} FROM api_keys WHERE digest = ANY($1) AND revoked_at IS NULL",
-        list(digests.values()),
+        f"SELECT digest, {_COLUMNS} FROM api_keys WHERE digest = ANY($1) AND revoked_at IS NULL", list(digests.values())
     )
     found = {digest: ApiKey(*fields) for digest, *fields in rows}
     return [found.get(digests[secret]) for secret in secrets_given]
@@ -68,8 +67,7 @@ async def list_keys(pool: Pool) -> list[ApiKey]:
 
 async def revoke_key(pool: Pool, key_id: int) -> ApiKey:
     row = await pool.fetchrow(
-        f"UPDATE api_keys SET revoked_at = coalesce(revoked_at, now()) WHERE id = $1 RETURNING {_COLUMNS}",
-        key_id,
+        f"UPDATE api_keys SET revoked_at = coalesce(revoked_at, now()) WHERE id = $1 RETURNING {_COLUMNS}", key_id
     )
     if row is None:
         raise NotFound("key_not_found", f"There is no key with the id {key_id}.")

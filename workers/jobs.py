@@ -10,7 +10,7 @@ from arq import ArqRedis, Retry, cron
 from arq.cron import CronJob
 
 from shared.batching import Batcher
-from shared.database import is_outage
+from shared.database import is_outage, sweep
 from shared.errors import Problem
 from shared.events import inbox, pipeline
 from shared.events.catchup import continue_scheduled_pass
@@ -62,8 +62,8 @@ class EventApplier:
 
 
 async def expire_credits(runtime: Runtime) -> bool:
-    if due := await due_accounts(runtime.pool, runtime.clock.now(), _EXPIRIES_AT_ONCE):
-        await runtime.desk.catch_up(due)
+    due = await due_accounts(runtime.pool, runtime.clock.now(), _EXPIRIES_AT_ONCE)
+    await sweep(runtime.desk.catch_up, due)
     return len(due) == _EXPIRIES_AT_ONCE
 
 

@@ -34,7 +34,7 @@ def reference_routes(document: Json) -> list[Route]:
 
 
 def _prose(text: str) -> Markup:
-    return Markup(re.sub("`(.+?)`", r"<code>\1</code>", escape(text)))
+    return Markup(re.sub("`(.+?)`", r"<code>\1</code>", str(escape(text))))
 
 
 def _type(schema: dict[str, Any]) -> Markup:

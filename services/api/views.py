@@ -31,6 +31,8 @@ def as_number(millionths: int) -> Decimal:
 
 
 class Balance(Struct):
+    """The balance includes what is held. A deficit is owed after a reversal, and the next credits pay it."""
+
     user_id: str | None
     credit_balance: Credits
     total_credits_purchased: Credits
@@ -54,6 +56,8 @@ class Balance(Struct):
 
 
 class Entry(Struct):
+    """`amount` is signed, and `balance_after` is always `balance_before` plus `amount`."""
+
     id: UUID
     type: model.EntryType
     amount: Credits

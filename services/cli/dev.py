@@ -3,14 +3,10 @@
 import fcntl
 import secrets
 import socket
-import time
 from collections.abc import AsyncIterator, Iterator
 from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
 from pathlib import Path
 
-import click
-import httpx2
-import jwt
 import msgspec
 from msgspec import Struct, field
 from starlette.responses import RedirectResponse
@@ -20,13 +16,13 @@ from services import sandbox as sandboxes
 from services.cli.embedded import Postgres, Valkey, require_embedded
 from services.cli.invocation import settings
 from services.cli.process import Roles, in_background, running
+from services.cli.welcome import Welcome
 from services.receiver.webhook import WEBHOOK_PATH
-from services.sandbox.shop import DEMO_USER, Shop
+from services.sandbox.shop import Shop
 from shared.catalog import Catalog
 from shared.clock import Clock
 from shared.database import Pool, open_pool
 from shared.errors import ConfigError
-from shared.gateway.decode import EVENT_TYPES
 from shared.keys import Role, create_key, find_keys
 from shared.migrations import migrate
 
@@ -57,10 +53,8 @@ async def development(
     database = "stripe" if uses_stripe else "sandbox"  # each knows only its own customers
     async with AsyncExitStack() as stack:
         kept = stack.enter_context(_kept_in(folder))
-        postgres, valkey = (
-            Postgres(folder / "postgres", kept.store_password),
-            Valkey(folder / "valkey", kept.store_password),
-        )
+        postgres = Postgres(folder / "postgres", kept.store_password)
+        valkey = Valkey(folder / "valkey", kept.store_password)
         own = _own_settings(given, kept, base_url, uses_stripe)
         own |= {"DATABASE_URL": postgres.url(database), "REDIS_URL": valkey.url(int(uses_stripe))}
         with settings(given | own, log_level="warning") as read:
@@ -96,20 +90,12 @@ async def development(
         if courier:
             await stack.enter_async_context(in_background(courier.run()))
 
-        token = jwt.encode({"sub": DEMO_USER, "exp": int(time.time()) + 7 * 86_400}, kept.jwt_secret)
-        order = _sample_order(core.catalog)
-        async with httpx2.AsyncClient(
-            base_url=base_url, headers={"Authorization": f"Bearer {token}"}, timeout=40, trust_env=False
-        ) as client:
-            if courier and order and not kept.sample_bought:
-                await _buy_sample(client, *order)
-                kept.sample_bought = True
-                _save(folder, kept)
-            balance = (await client.get("/api/v1/credits/balance")).json()["credit_balance"]
-        _greet(base_url, folder, token, service_key, admin_key, balance, order)
-        if uses_stripe:
-            _explain_stripe_listen(base_url, has_secret=bool(given.get("STRIPE_WEBHOOK_SECRET")))
-        click.echo(f"\nCtrl-C stops it. Its data stays in {folder}.")
+        welcome = Welcome(base_url, folder, core.catalog, kept.jwt_secret, service_key, admin_key)
+        if not (uses_stripe or kept.sample_bought):
+            await welcome.buy_sample()
+            kept.sample_bought = True
+            _save(folder, kept)
+        await welcome.greet(uses_stripe=uses_stripe, has_webhook_secret=bool(given.get("STRIPE_WEBHOOK_SECRET")))
         yield
 
 
@@ -186,57 +172,3 @@ def _open_sandbox(path: Path, url: str, key: str, clock: Clock, catalog: Catalog
         sandbox.load(path)
     sandbox.on_change = lambda: sandbox.save(path)
     return sandbox
-
-
-def _sample_order(catalog: Catalog) -> tuple[str, dict[str, str]] | None:
-    if catalog.packs:
-        return "/api/payments/checkout", {"packId": next(iter(catalog.packs))}
-    if catalog.credits:
-        return "/api/v1/credits/checkout-session", {"credits": str(min(100, catalog.credits.max_per_checkout))}
-    return None
-
-
-async def _buy_sample(client: httpx2.AsyncClient, path: str, body: dict[str, str]) -> None:
-    """Just as a buyer would: a checkout, the pay page, and a wait for the webhook to be applied."""
-    checkout = (await client.post(path, json=body)).json()
-    if "url" not in checkout:
-        click.echo(f"No sample purchase was made: {checkout['detail']}")
-        return
-    await client.post(checkout["url"])
-    session_id = checkout.get("sessionId") or checkout["session_id"]
-    payment = (await client.get(f"/api/payments/session/{session_id}?wait=30")).json()
-    click.echo(f"Sample purchase of {payment['credits']} credits: {payment['status']}.")
-
-
-def _greet(
-    url: str, folder: Path, token: str, service: str, admin: str, balance: str, order: tuple[str, dict[str, str]] | None
-) -> None:
-    user, as_json = '-H "Authorization: Bearer $TOKEN"', "-H 'Content-Type: application/json'"
-    lines = [
-        "",
-        f"creditd is running. The user {DEMO_USER!r} has a balance of {balance} credits.",
-        "",
-        f"  Demo shop      {url}/shop/",
-        f"  Console        {url}/console  (sign in with ADMIN_KEY)",
-        f"  API reference  {url}/docs",
-        "",
-        f"TOKEN={token}",
-        f"SERVICE_KEY={service}",
-        f"ADMIN_KEY={admin}",
-        "",
-        f"curl {user} {url}/api/v1/credits/balance",
-        f"curl {user} {url}/api/v1/credits/history",
-        *([f"curl {user} {as_json} -d '{msgspec.json.encode(order[1]).decode()}' {url}{order[0]}"] if order else []),
-        f'curl -H "Authorization: Bearer $SERVICE_KEY" -H "Idempotency-Key: $(date +%s)" {as_json} '
-        f"""-d '{{"user_id":"{DEMO_USER}","amount":"2.5"}}' {url}/api/v1/credits/spend""",
-        "",
-        f"Open a checkout's url to pay. For other commands: creditd --env-file {folder / 'env'} audit",
-    ]
-    click.echo("\n".join(lines))
-
-
-def _explain_stripe_listen(base_url: str, *, has_secret: bool) -> None:
-    click.echo("\nUsing Stripe in test mode. Forward its webhooks with:\n")
-    click.echo(f"stripe listen --forward-to {base_url}{WEBHOOK_PATH} --events {','.join(EVENT_TYPES)}")
-    if not has_secret:
-        click.echo("\nThen start again with the secret that it prints in STRIPE_WEBHOOK_SECRET.")

@@ -68,8 +68,7 @@ async def wake(connection: Connection, arrived: Collection[str]) -> bool:
     if not arrived:
         return False
     done = await connection.execute(
-        "UPDATE events SET retry_at = 'epoch' WHERE waiting_for && $1 AND waiting_for IS NOT NULL",
-        list(arrived),
+        "UPDATE events SET retry_at = 'epoch' WHERE waiting_for && $1 AND waiting_for IS NOT NULL", list(arrived)
     )
     return done != "UPDATE 0"
 

@@ -4,15 +4,7 @@ from contextlib import suppress
 
 from shared.gateway.client import Gateway, StripeRefused
 from shared.gateway.decode import NotOurs
-from shared.gateway.facts import (
-    Checkout,
-    Fact,
-    Notice,
-    PaidInvoice,
-    RefundedCharge,
-    Reversal,
-    SubscriptionSnapshot,
-)
+from shared.gateway.facts import Checkout, Fact, Notice, PaidInvoice, RefundedCharge, Reversal, SubscriptionSnapshot
 
 
 async def inquire(gateway: Gateway, notice: Notice, *, unmatched: bool = False) -> Notice:

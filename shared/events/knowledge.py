@@ -158,12 +158,7 @@ class Knowledge:
             return Outcome("applied", "the invoice was recorded already", self.invoices[paid.id][0])
         if paid.has_more_lines:
             return Outcome(
-                "waiting",
-                "its lines are cut off",
-                paid.account,
-                retry_in_s=0,
-                ask=True,
-                is_ours=bool(paid.account),
+                "waiting", "its lines are cut off", paid.account, retry_in_s=0, ask=True, is_ours=bool(paid.account)
             )
         account = self._owner(paid, paid.subscription, (line.price for line in paid.lines))
         if isinstance(account, Outcome):

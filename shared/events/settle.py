@@ -10,7 +10,7 @@ import structlog
 from msgspec import Struct
 
 from shared.clock import Clock
-from shared.database import Connection, transaction, write
+from shared.database import Connection, sweep, transaction, write
 from shared.events import inbox
 from shared.events.knowledge import Knowledge, News
 from shared.events.outcome import Outcome
@@ -23,13 +23,7 @@ from shared.payments.payment import PurchaseChange
 from shared.payments.reversals import load_reversed_cents, saving_reversals
 from shared.payments.store import saving_payments
 from shared.runtime import Runtime
-from shared.subscriptions.invoices import (
-    Invoice,
-    accounts_with_trial,
-    due_for_release,
-    load_invoices,
-    saving_invoices,
-)
+from shared.subscriptions.invoices import Invoice, accounts_with_trial, due_for_release, load_invoices, saving_invoices
 from shared.subscriptions.release import PlanChange
 from shared.subscriptions.state import saving_subscriptions
 
@@ -49,13 +43,7 @@ class Settlement(Struct, frozen=True):
         """Tell the world. Call this only after the commit."""
         runtime.announcer.announce(self.accounts, self.payments)
         for entry in self.entries:
-            log.info(
-                "entry posted",
-                event_id=entry.event_id,
-                entry_id=entry.id,
-                account=entry.account,
-                type=entry.type,
-            )
+            log.info("entry posted", event_id=entry.event_id, entry_id=entry.id, account=entry.account, type=entry.type)
 
 
 async def settle(runtime: Runtime, connection: Connection, notices: Sequence[Notice]) -> Settlement:
@@ -91,11 +79,14 @@ class _Refused(Exception):
 
 async def release_months(runtime: Runtime) -> bool:
     """Release some of the paid months that have begun. True if there may be more."""
-    due = await due_for_release(runtime.pool, runtime.clock.now(), _RELEASES_AT_ONCE)
-    if due:
+
+    async def release(plans: Sequence[tuple[str, str]]) -> None:
         async with transaction(runtime.pool) as connection:
-            entries, changed = await _post(connection, News(plans=due), runtime.clock)
+            entries, changed = await _post(connection, News(plans=set(plans)), runtime.clock)
         Settlement([], entries, changed, [], woke_events=False).publish(runtime)
+
+    due = await due_for_release(runtime.pool, runtime.clock.now(), _RELEASES_AT_ONCE)
+    await sweep(release, due)
     return bool(due)
 
 

@@ -245,8 +245,7 @@ class Gateway:
         if after:
             params["starting_after"] = after
         page = _read(
-            await _patiently("events.list", lambda: self._api.events.list_async(params)),
-            shapes.Page[msgspec.Raw],
+            await _patiently("events.list", lambda: self._api.events.list_async(params)), shapes.Page[msgspec.Raw]
         )
         return [(bytes(event), _read(bytes(event), shapes.Event).created) for event in page.data], page.has_more
 

@@ -51,8 +51,7 @@ _CHECKS = {
         "purchased", "SELECT account, sum(amount) FROM entries WHERE type = 'purchase'"
     ),
     "total purchased equals the completed checkouts": _against_accounts(
-        "purchased",
-        "SELECT account, sum(credits) FROM payments WHERE mode = 'payment' AND status = 'completed'",
+        "purchased", "SELECT account, sum(credits) FROM payments WHERE mode = 'payment' AND status = 'completed'"
     ),
     "entry count equals the entries": _against_accounts(
         "(SELECT sum(value::bigint) * 1000000 FROM jsonb_each_text(entry_counts))",
@@ -74,10 +73,7 @@ _CHECKS = {
 
 
 async def audit(pool: Pool) -> Report:
-    async with (
-        pool.acquire() as connection,
-        connection.transaction(isolation="repeatable_read", readonly=True),
-    ):
+    async with pool.acquire() as connection, connection.transaction(isolation="repeatable_read", readonly=True):
         differences = [
             Difference(account, check, format_credits(int(stored)), format_credits(int(recomputed)))
             for check, query in _CHECKS.items()

@@ -63,14 +63,7 @@ class Book:
     def hold(self, amount: int, expires_at: datetime, description: str | None, reference_id: str | None) -> Hold:
         portions = [(grant.id, part) for grant, part in self._draw_available(amount)]
         hold = Hold(
-            new_id(self.now),
-            self.account.id,
-            amount,
-            "active",
-            expires_at,
-            portions,
-            description,
-            reference_id,
+            new_id(self.now), self.account.id, amount, "active", expires_at, portions, description, reference_id
         )
         self.holds[hold.id] = hold
         self.changed.add(hold)

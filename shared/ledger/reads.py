@@ -31,13 +31,7 @@ async def find_entry(reader: Reader, account: str, entry_id: UUID | None) -> Ent
 
 
 async def list_entries(
-    pool: Pool,
-    account: str,
-    *,
-    limit: int,
-    offset: int = 0,
-    kind: EntryType | None = None,
-    before: UUID | None = None,
+    pool: Pool, account: str, *, limit: int, offset: int = 0, kind: EntryType | None = None, before: UUID | None = None
 ) -> list[Entry]:
     """Newest first."""
     rows = await pool.fetch(

@@ -13,8 +13,7 @@ def quote_packs(catalog: Catalog, wanted: Sequence[tuple[str, int]]) -> list[Pay
     for pack_id, quantity in wanted:
         if (pack := catalog.packs.get(pack_id)) is None:
             raise Invalid(
-                "unknown_pack",
-                f"There is no pack {pack_id!r}. On sale: {', '.join(catalog.packs) or 'none'}.",
+                "unknown_pack", f"There is no pack {pack_id!r}. On sale: {', '.join(catalog.packs) or 'none'}."
             )
         items.append(PaymentItem(pack.name, quantity, pack.credits, pack.price, pack_id))
     return _within_limits(items)
@@ -41,7 +40,6 @@ def total_cents(items: Sequence[PaymentItem]) -> int:
 def _within_limits(items: list[PaymentItem]) -> list[PaymentItem]:
     if total_credits(items) > MAX_CREDITS or total_cents(items) > MAX_CHARGE_CENTS:
         raise Invalid(
-            "order_too_large",
-            f"One checkout takes at most {MAX_CREDITS} credits and {MAX_CHARGE_CENTS} cents.",
+            "order_too_large", f"One checkout takes at most {MAX_CREDITS} credits and {MAX_CHARGE_CENTS} cents."
         )
     return items

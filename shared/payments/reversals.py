@@ -97,7 +97,6 @@ async def load_links(reader: Reader, payment_intents: Collection[str]) -> dict[s
     if not payment_intents:
         return {}
     rows = await reader.fetch(
-        "SELECT id, array_agg(paid_for) FROM payment_intents WHERE id = ANY($1) GROUP BY id",
-        list(payment_intents),
+        "SELECT id, array_agg(paid_for) FROM payment_intents WHERE id = ANY($1) GROUP BY id", list(payment_intents)
     )
     return {row[0]: row[1] for row in rows}

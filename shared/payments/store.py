@@ -53,8 +53,7 @@ async def count_payments(pool: Pool, account: str) -> int:
 async def subscription_checkouts(pool: Pool, account: str) -> list[Payment]:
     """Those that have started a subscription, or still may."""
     rows = await pool.fetch(
-        f"SELECT {_COLUMNS} FROM payments WHERE account = $1 AND mode = 'subscription' AND status <> 'failed'",
-        account,
+        f"SELECT {_COLUMNS} FROM payments WHERE account = $1 AND mode = 'subscription' AND status <> 'failed'", account
     )
     return [_payment(row) for row in rows]
 

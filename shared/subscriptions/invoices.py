@@ -122,13 +122,11 @@ async def accounts_with_trial(reader: Reader, accounts: Collection[str]) -> set[
     return {row[0] for row in await reader.fetch(query, list(accounts))} if accounts else set()
 
 
-async def due_for_release(pool: Pool, now: datetime, limit: int) -> set[tuple[str, str]]:
+async def due_for_release(pool: Pool, now: datetime, limit: int) -> list[tuple[str, str]]:
     rows = await pool.fetch(
-        "SELECT account, subscription FROM invoices WHERE release_at <= $1 ORDER BY release_at LIMIT $2",
-        now,
-        limit,
+        "SELECT account, subscription FROM invoices WHERE release_at <= $1 ORDER BY release_at LIMIT $2", now, limit
     )
-    return {(row[0], row[1]) for row in rows}
+    return [(row[0], row[1]) for row in rows]
 
 
 def saving_invoices(invoices: Collection[Invoice]) -> Write:

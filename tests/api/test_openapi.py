@@ -32,3 +32,4 @@ async def test_the_reference_page_shows_every_route_and_links_only_to_itself(wor
     assert document["openapi"] == "3.1.0"
     assert [path for path in document["paths"] if f"<code>{path}</code>" not in page] == []
     assert "://" not in page
+    assert "&lt;code" not in page

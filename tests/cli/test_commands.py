@@ -1,5 +1,6 @@
 import asyncio
 import json
+import subprocess
 from datetime import UTC, datetime
 
 import pytest
@@ -124,3 +125,23 @@ async def test_the_doctor_notices_clock_skew(world, monkeypatch):
     monkeypatch.setattr(Gateway, "time", long_ago)
     findings = await examine(world.runtime.settings, world.environment)
     assert [finding.fix for finding in findings if finding.level == "fail"] == ["Keep the clock right with NTP."]
+
+
+async def test_an_old_dump_and_a_catch_up_recover_all_that_stripe_knows(run, live_world, stores, tmp_path):
+    world, tools, dump = live_world, stores.postgres.binaries, tmp_path / "dump"
+    payment = world.stripe.buy(100)
+    await run("catch-up")
+    await world.spend(10)
+    backup = [tools / "pg_dump", "--format=custom", f"--file={dump}", world.environment["DATABASE_URL"]]
+    await asyncio.to_thread(subprocess.run, backup, check=True)
+    world.stripe.refund(payment, 2500)
+    world.stripe.subscribe()
+    await world.deliver()
+    await world.spend(1)  # which only creditd knew
+
+    restored = await stores.create_database(migrated=False)
+    await asyncio.to_thread(subprocess.run, [tools / "pg_restore", f"--dbname={restored}", dump], check=True)
+    for command in ("migrate", "catch-up", "audit"):
+        assert (await run(command, DATABASE_URL=restored)).returncode == 0
+    runtime = await world.another_runtime(database_url=restored)
+    assert (await world.balance(), (await runtime.desk.account("user:u1")).balance) == ("1064", 1065 * 10**6)

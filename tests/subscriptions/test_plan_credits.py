@@ -2,6 +2,7 @@ import asyncio
 import itertools
 from decimal import Decimal
 
+import asyncpg
 import msgspec
 import pytest
 
@@ -212,3 +213,13 @@ async def test_a_price_that_the_catalog_lacks_is_dead_until_it_is_added_and_repl
     await world.sweep()
     assert (await world.balance(), (await world.subscription())["subscription"]["plan"]) == ("77", "new")
     assert await world.unsettled() == []
+
+
+async def test_one_account_whose_release_fails_holds_no_other_back(world):
+    for user in ("u1", "u2", "u3"):
+        await subscribed(world, "price_saver_year", account=f"user:{user}")
+    await world.pool.execute("ALTER TABLE entries ADD CONSTRAINT unlucky CHECK (account <> 'user:u2') NOT VALID")
+    world.clock.advance(31 * DAY)
+    with pytest.raises(asyncpg.CheckViolationError):
+        await release_months(world.runtime)
+    assert [await world.balance(f"user:{user}") for user in ("u1", "u2", "u3")] == ["1400", "700", "1400"]
