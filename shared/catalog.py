@@ -73,6 +73,7 @@ class Catalog(Struct, frozen=True, forbid_unknown_fields=True, dict=True):
     credits: LooseCredits | None = None
     packs: dict[str, Pack] = {}
     plans: dict[str, Plan] = {}
+    add_on_stripe_prices: tuple[Name, ...] = ()
 
     def offers(self) -> Iterator[Offer]:
         for plan_id, plan in self.plans.items():
@@ -145,4 +146,4 @@ def _shape_mistakes(table: object, shape: type[Struct], path: str) -> Iterator[s
             try:
                 msgspec.convert(value, fields[key].type)
             except msgspec.ValidationError as error:
-                yield f"{path}{key} = {value!r}: {error}"
+                yield f"{path}{key} = {value!r}: {'it must be three letters, as in usd' if key == 'currency' else error}"

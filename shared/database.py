@@ -1,16 +1,16 @@
 """Connections to Postgres, and the one kind of transaction that creditd writes in."""
 
 import asyncio
-import re
+import ssl
 from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Sequence
 from contextlib import asynccontextmanager
 from functools import cache
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
-from urllib.parse import parse_qsl, urlencode
 
 import asyncpg
 import msgspec
 
+from shared.dsn import asyncpg_dsn
 from shared.errors import ConfigError
 
 if TYPE_CHECKING:
@@ -41,9 +41,6 @@ SET LOCAL jit = off
 # timeouts, shutdowns, I/O errors: none says anything about the data that was being written.
 _OUTAGE_STATES = ("08", "25", "28", "3D", "40", "53", "55", "57", "58")
 
-# Hosting providers add these for other drivers; asyncpg would pass them on to the server, which refuses.
-_FOREIGN_OPTIONS = {"channel_binding", "connect_timeout", "connection_limit", "pgbouncer", "pool_timeout", "supa"}
-
 _json = msgspec.json.Encoder()
 
 
@@ -58,7 +55,7 @@ def is_outage(error: BaseException) -> bool:
 @asynccontextmanager
 async def open_pool(url: str, size: int = 2) -> AsyncIterator[Pool]:
     """A pool whose `json` and `jsonb` parameters are structs or lists of them, and results bytes."""
-    dsn = _dsn(url)
+    dsn = asyncpg_dsn(url)
     pool = await asyncpg.create_pool(
         dsn,
         min_size=0,
@@ -149,18 +146,14 @@ async def sweep(run: Callable[[Sequence[Item]], Awaitable[object]], items: Seque
             raise result
 
 
-def _dsn(url: str) -> str:
-    address, _, query = re.sub(r"^postgres(ql)?(\+\w+)?:", "postgresql:", url).partition("?")
-    options = [(name, value) for name, value in parse_qsl(query) if name not in _FOREIGN_OPTIONS]
-    return f"{address}?{urlencode(options)}" if options else address
-
-
 async def _behind_pooler(dsn: str) -> bool:
     """A pooler makes up the process id that it greets with. Older ones lose prepared statements."""
     try:
         connection = await asyncpg.connect(dsn, timeout=5, statement_cache_size=0)
     except (asyncpg.InvalidAuthorizationSpecificationError, asyncpg.InvalidCatalogNameError) as error:
         raise ConfigError(f"Postgres refuses DATABASE_URL: {error}") from None
+    except ssl.SSLCertVerificationError as error:
+        raise ConfigError(f"The certificate of DATABASE_URL's server is refused: {error.verify_message}") from None
     except (ValueError, IndexError):
         raise ConfigError("DATABASE_URL cannot be read: percent-encode its password, and check its options") from None
     try:

@@ -31,7 +31,9 @@ async def open_redis(url: str) -> AsyncIterator[Redis]:
             retry=Retry(NoBackoff(), 1, (RedisConnectionError,)),
             retry_on_error=[RedisConnectionError],
         )
-    except ValueError:
+        pool.connection_kwargs.pop("family", None)  # some hosts add it for Node's client
+        pool.make_connection()  # type: ignore[no-untyped-call]  # refuses unknown options now, and not at first use
+    except (ValueError, TypeError):
         raise ConfigError("REDIS_URL cannot be read: percent-encode its password, and check its options") from None
     try:
         yield Redis(connection_pool=pool)

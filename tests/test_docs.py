@@ -62,8 +62,10 @@ def test_the_curl_examples(dev):
 def test_the_python_examples(dev):
     before = balance(dev)
     use = """
+from decimal import Decimal
 print([charge("demo", "job-1", "2"), charge("demo", "job-1", "2"), charge("demo", "job-2", "9999")])
-run_metered("demo", "job-3", "50", lambda: "7")
+run_metered("demo", "job-3", "50", lambda: Decimal("7"))
+run_metered("demo", "job-5", "50", lambda: 0)
 try:
     run_metered("demo", "job-4", "50", lambda: 1 / 0)
 except ZeroDivisionError:

@@ -34,7 +34,9 @@ spec:
             - { name: http, containerPort: 5050 }
             - { name: metrics, containerPort: 9090 }
           livenessProbe: { httpGet: { path: /healthz, port: metrics }, timeoutSeconds: 5, failureThreshold: 6 }
-          readinessProbe: { httpGet: { path: /readyz, port: metrics }, timeoutSeconds: 3, periodSeconds: 5 }
+          startupProbe: { httpGet: { path: /readyz, port: metrics }, timeoutSeconds: 3, periodSeconds: 2, failureThreshold: 150 }
+          # Not /readyz: without Redis the API still reads and spends, and every pod would leave at once.
+          readinessProbe: { httpGet: { path: /healthz, port: http }, timeoutSeconds: 3, periodSeconds: 5 }
           lifecycle: { preStop: { exec: { command: [sleep, "5"] } } } # until the Service has stopped sending
           resources: { requests: { cpu: 250m, memory: 160Mi }, limits: { memory: 512Mi } }
           securityContext: { allowPrivilegeEscalation: false, readOnlyRootFilesystem: true, capabilities: { drop: [ALL] } }

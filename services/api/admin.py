@@ -1,6 +1,6 @@
 """Admin routes for accounts: grants, organisations' members and Stripe customers."""
 
-from datetime import datetime
+from datetime import UTC, datetime
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
@@ -11,6 +11,7 @@ from services.api.spending import ForAccount
 from services.api.views import Amount, Entry
 from shared.accounts import Member, OrgId, UserId, org_account, put_member, remove_member
 from shared.credits import parse_credits
+from shared.errors import Invalid
 from shared.events.pipeline import retry_due
 from shared.ledger.commands import Give
 from shared.ledger.model import Cause
@@ -19,6 +20,8 @@ from shared.payments.customers import link_customer
 routes = Routes("Admin")
 
 CustomerId = Annotated[str, Meta(pattern=r"^cus_[A-Za-z0-9_-]+$", max_length=255)]
+
+_FIRST_EXPIRY, _LAST_EXPIRY = (datetime(year, 1, 1, tzinfo=UTC) for year in (1970, 9999))
 
 
 class NewGrant(ForAccount, kw_only=True):
@@ -41,6 +44,8 @@ class Customer(Struct):
 async def grant(call: Call, body: NewGrant) -> Entry:
     """Give a bonus or post an adjustment. An adjustment may be negative, as far as credits are available."""
     account, amount = body.account, parse_credits(body.amount, signed=True)
+    if body.expires_at and not _FIRST_EXPIRY < body.expires_at < _LAST_EXPIRY:
+        raise Invalid("invalid_expiry", "expires_at must be in the future and before the year 9999; omit it for never")
     attempt = call.attempt(account, "grant", (body.type, amount, body.description, body.expires_at))
     cause = Cause(body.description, key_id=call.caller.key_id)
     return Entry.of(await call.runtime.desk.run(Give(account, attempt, body.type, amount, cause, body.expires_at)))

@@ -19,6 +19,7 @@ from shared.payments.quotes import quote_credits, quote_packs
 
 routes = Routes("Buying")
 
+Quantity = Annotated[int, Meta(ge=1, le=999_999)]
 ReturnUrl = Annotated[str, Meta(max_length=2000, description="Must be on an allowed origin.")]
 
 
@@ -30,14 +31,15 @@ class CheckoutOptions(Struct, kw_only=True, rename="camel"):
 
 class PackQuantity(Struct, rename="camel"):
     pack_id: str
-    quantity: Annotated[int, Meta(ge=1, le=999_999)] = 1
+    quantity: Quantity = 1
 
 
 class PackCheckout(CheckoutOptions, kw_only=True, rename="camel"):
-    """Give `items` or `packId`, never both."""
+    """Give `items`, or `packId` and perhaps its `quantity`, never both."""
 
     items: Annotated[list[PackQuantity], Meta(min_length=1, max_length=100)] | None = None
     pack_id: str | None = None
+    quantity: Quantity | None = None
 
 
 class CreditsCheckout(CheckoutOptions, kw_only=True):
@@ -87,9 +89,11 @@ async def list_packs(call: Call) -> Packs:
 @routes.add("POST", "/api/payments/checkout", Access.USER, idempotency_key="optional")
 async def buy_packs(call: Call, query: AccountQuery, body: PackCheckout) -> PackSession:
     """Open a checkout for packs. Send the buyer to its `url`."""
-    if (body.items is None) == (body.pack_id is None):
+    if (body.items is None) == (body.pack_id is None) or (body.items and body.quantity):
         raise Invalid("invalid_body", "Give either `items` or `packId`.")
-    wanted = [(item.pack_id, item.quantity) for item in body.items or [PackQuantity(body.pack_id or "")]]
+    wanted = [
+        (item.pack_id, item.quantity) for item in body.items or [PackQuantity(body.pack_id or "", body.quantity or 1)]
+    ]
     payment = await check_out(
         call,
         query,

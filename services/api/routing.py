@@ -11,15 +11,15 @@ from typing import Annotated, Any, Literal, TypeVar, get_type_hints
 
 import msgspec
 from msgspec import Meta, Struct
-from starlette.requests import HTTPConnection, Request
+from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Route
 
 from services.api.auth import Access, Caller, Guard
+from services.api.parsing import parse_body, parse_path, parse_query
 from services.web import endpoint, json_response, read_body
 from shared.accounts import OrgId, UserId
 from shared.batching import Batcher
-from shared.errors import Invalid
 from shared.idempotency import Attempt
 from shared.live import Listener
 from shared.payments.payment import Payment
@@ -29,7 +29,6 @@ from shared.settings import ApiSettings
 
 MAX_BODY_BYTES = 64 * 1024
 
-T = TypeVar("T")
 Handler = TypeVar("Handler", bound=Callable[..., Awaitable[Any]])
 
 StripeId = Annotated[str, Meta(pattern=r"^[A-Za-z0-9_-]+$", max_length=255)]
@@ -106,11 +105,6 @@ class Operation:
     def answer(self) -> Any:
         return get_type_hints(self.handler)["return"]
 
-    @cached_property
-    def _decode_body(self) -> Callable[[bytes], Any]:
-        # Where a field takes any JSON, a number with a fraction arrives as its text and never as a float.
-        return msgspec.json.Decoder(self.parameters["body"], float_hook=str).decode
-
     async def respond(self, api: Api, request: Request) -> Response:
         caller = _NOBODY if self.access is Access.PUBLIC else await api.guard.admit(request, self.access)
         body = b"" if self.method == "GET" else await read_body(request, MAX_BODY_BYTES)
@@ -119,19 +113,11 @@ class Operation:
             if name == "query":
                 arguments[name] = parse_query(request, shape)
             elif name == "body":
-                arguments[name] = self._parse_body(body)
+                arguments[name] = parse_body(body, shape)
             else:
-                arguments[name] = _convert(request.path_params[name], shape, f"{name} in the path")
+                arguments[name] = parse_path(name, request.path_params[name], shape)
         answer = await self.handler(Call(api, request, caller), **arguments)
         return Response(status_code=204) if answer is None else json_response(answer, self.status)
-
-    def _parse_body(self, body: bytes) -> Any:
-        try:
-            return self._decode_body(body or b"{}")
-        except (msgspec.DecodeError, UnicodeDecodeError) as error:
-            raise Invalid("invalid_body", f"The body is not valid: {error}.") from None
-        except RecursionError:
-            raise Invalid("invalid_body", "The body is nested too deeply.") from None
 
 
 class Routes:
@@ -173,20 +159,3 @@ def bind(api: Api, operations: Iterable[Operation]) -> list[Route]:
         return endpoint(path.replace("{user_id}", "{user_id:path}"), respond, list(methods))
 
     return [route(path, methods) for path, methods in by_path.items()]
-
-
-def parse_query(connection: HTTPConnection, shape: type[T]) -> T:
-    """An empty parameter counts as absent."""
-    given = (
-        {key: value for key, value in connection.query_params.items() if value}
-        if connection.scope["query_string"]
-        else {}
-    )
-    return _convert(given, shape, "The query")
-
-
-def _convert(value: object, shape: type[T], what: str) -> T:
-    try:
-        return msgspec.convert(value, shape, strict=False)
-    except msgspec.ValidationError as error:
-        raise Invalid("invalid_parameter", f"{what} is not valid: {error}.") from None

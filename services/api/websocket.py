@@ -10,7 +10,8 @@ import msgspec
 from starlette.websockets import WebSocket, WebSocketDisconnect
 
 from services.api.auth import BEARER_PROTOCOL, Access, Caller
-from services.api.routing import AccountQuery, Api, parse_query
+from services.api.parsing import parse_query
+from services.api.routing import AccountQuery, Api
 from services.api.views import Balance, PaymentRecord
 from services.web import as_problem, encode_json, error_response
 from shared.live import Watch, key_topic

@@ -1,6 +1,7 @@
 """`creditd doctor`: checks the set-up against Postgres, Redis and Stripe, and says how to fix each finding."""
 
 from collections.abc import AsyncIterator, Mapping
+from contextlib import suppress
 from datetime import UTC, datetime
 from typing import Literal
 
@@ -70,14 +71,16 @@ async def _redis(settings: CoreSettings) -> AsyncIterator[Finding]:
         async with open_redis(settings.redis_url) as redis:
             await redis.ping()
             for name, wanted in _REDIS_WANTS.items():
-                if (found := (await redis.config_get(name)).get(name)) == wanted:
+                found = None
+                with suppress(ResponseError):  # managed services forbid the command
+                    found = (await redis.config_get(name)).get(name)
+                if found == wanted:
                     yield Finding("ok", f"Redis has {name} {wanted}.")
+                elif found is None:
+                    yield Finding("warn", f"Redis does not show {name}.", f"Ask your provider for `{name} {wanted}`.")
                 else:
                     message = f"Redis has {name} {found}, so it can lose events that were acknowledged."
                     yield Finding("fail", message, f"Set `{name} {wanted}` in its configuration.")
-    except ResponseError:
-        wants = ", ".join(f"`{name} {wanted}`" for name, wanted in _REDIS_WANTS.items())
-        yield Finding("warn", "Redis does not show its configuration.", f"Make sure with your provider of {wants}.")
     except REDIS_ERRORS as error:
         yield Finding("fail", f"Redis cannot be reached: {error}", "Check REDIS_URL, and that Redis is running.")
 

@@ -9,6 +9,7 @@ from contextlib import AbstractAsyncContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
+import asyncpg
 import click
 import msgspec
 import uvloop
@@ -31,6 +32,8 @@ class Group(click.Group):
             return super().invoke(ctx)
         except (ConfigError, Problem) as error:
             raise click.ClickException(str(error)) from None
+        except asyncpg.InsufficientPrivilegeError as error:
+            raise click.ClickException(f"The role in DATABASE_URL should own its database: {error}.") from None
 
 
 def environment() -> dict[str, str]:

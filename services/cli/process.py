@@ -68,16 +68,13 @@ async def running(
     """Serve the roles on `public`, and health and metrics on `private`, for as long as the block runs."""
     async with AsyncExitStack() as stack:
         redis = await stack.enter_async_context(open_redis(roles.redis_url))
-        await _check_password(redis)
+        await _check_redis(redis)
         probes: dict[str, Probe] = {"Redis": redis.ping}
         routes: list[BaseRoute] = [Receiver(roles.receiver, redis).route] if roles.receiver else []
         runtime = listener = None
         if roles.core:
             opened = runtime = await _open_when_possible(stack, roles.core, clock, routes, (public, private))
             probes["Postgres"] = lambda: opened.pool.fetchval("SELECT 1")
-        if runtime and roles.worker:
-            worker = Worker(runtime)
-            await stack.enter_async_context(in_background(worker.work(), worker.stop))
         if runtime and roles.api:
             listener = Listener(redis)
             await stack.enter_async_context(in_background(listener.run()))
@@ -88,19 +85,26 @@ async def running(
         if public:
             app = App([*routes, *health_routes(probes), *extra_routes])
             await stack.enter_async_context(serving(with_cors(app, roles.api) if roles.api else app, public))
+        if runtime and roles.worker:  # stops before the server, which may be the sandbox that it is calling
+            worker = Worker(runtime)
+            await stack.enter_async_context(in_background(worker.work(), worker.stop))
         if listener:
             stack.callback(listener.dismiss)  # ends long polls, which would hold up the server's draining
         log.info("started", port=public.getsockname()[1] if public else None, worker=roles.worker)
+        for sock in filter(None, (public, private)):
+            sock.close()  # each server has its own copy, so a port closes as soon as its server stops
         yield runtime
     log.info("stopped")
 
 
-async def _check_password(redis: Redis) -> None:
+async def _check_redis(redis: Redis) -> None:
     try:
         await redis.ping()
     except AuthenticationError:
         raise ConfigError("Redis refuses the user name or password in REDIS_URL.") from None
     except REDIS_ERRORS as error:
+        if "DB index" in str(error):
+            raise ConfigError("Redis does not have the database number in REDIS_URL.") from None
         log.warning("Redis cannot be reached yet: check REDIS_URL", error=str(error))
 
 

@@ -53,6 +53,7 @@ def console_routes(runtime: Runtime) -> list[BaseRoute]:
         route(runtime, "POST", "/event", replay),
         route(runtime, "GET", "/ledger.csv", export),
         Mount(f"{ROOT}/static", StaticFiles(directory=Path(__file__).with_name("static"))),
+        route(runtime, "GET", "/{unknown:path}", no_such_page),
     ]
 
 
@@ -168,6 +169,10 @@ async def export(visit: Visit) -> Response:
     return StreamingResponse(
         lines, media_type="text/csv", headers={"Content-Disposition": 'attachment; filename="ledger.csv"'}
     )
+
+
+async def no_such_page(_visit: Visit) -> Response:
+    raise NotFound("not_found", "There is no such page.")
 
 
 def _account_id(visit: Visit) -> str:

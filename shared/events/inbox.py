@@ -10,6 +10,7 @@ from shared.database import Connection, Pool, Reader
 from shared.errors import Conflict, NotFound
 from shared.events.delivery import Delivery
 from shared.events.outcome import Status
+from shared.text import storable
 
 _CLAIM = "30 seconds"  # after which another worker may take the event
 
@@ -20,6 +21,7 @@ class Event(Struct, frozen=True):
     status: Status
     reason: str
     attempts: int
+    failures: int
     object_id: str | None
     account: str | None
     received_at: datetime
@@ -33,6 +35,7 @@ class Stored(Struct, frozen=True):
 
     delivery: Delivery
     attempts: int = 0
+    failures: int = 0
 
 
 _COLUMNS = ", ".join(Event.__struct_fields__)
@@ -42,14 +45,14 @@ _RECORD = f"""
 INSERT INTO events ({_COLUMNS}, body)
 SELECT * FROM ROWS FROM (
     json_to_recordset($1) AS (
-        id text, type text, status text, reason text, attempts integer, object_id text, account text,
-        received_at timestamptz, processed_at timestamptz, retry_at timestamptz, waiting_for text[]
+        id text, type text, status text, reason text, attempts integer, failures integer, object_id text,
+        account text, received_at timestamptz, processed_at timestamptz, retry_at timestamptz, waiting_for text[]
     ),
     unnest($2::bytea[])
 )
 ON CONFLICT (id) DO UPDATE SET status = excluded.status, reason = excluded.reason, attempts = excluded.attempts,
-    object_id = excluded.object_id, account = excluded.account, processed_at = excluded.processed_at,
-    retry_at = excluded.retry_at, waiting_for = excluded.waiting_for
+    failures = excluded.failures, object_id = excluded.object_id, account = excluded.account,
+    processed_at = excluded.processed_at, retry_at = excluded.retry_at, waiting_for = excluded.waiting_for
 WHERE events.status <> 'applied'
 """
 
@@ -77,15 +80,15 @@ async def claim_due(pool: Pool, now: datetime, limit: int) -> list[Stored]:
     rows = await pool.fetch(
         f"""UPDATE events SET retry_at = $1::timestamptz + interval '{_CLAIM}' WHERE id = ANY(ARRAY(
                 SELECT id FROM events WHERE retry_at <= $1 ORDER BY retry_at LIMIT $2 FOR UPDATE SKIP LOCKED
-            )) RETURNING attempts, id, type, received_at, body""",
+            )) RETURNING attempts, failures, id, type, received_at, body""",
         now,
         limit,
     )
-    return [Stored(Delivery(*delivery), attempts) for attempts, *delivery in rows]
+    return [Stored(Delivery(*delivery), attempts, failures) for attempts, failures, *delivery in rows]
 
 
 async def find_event(pool: Pool, event_id: str) -> Event:
-    row = await pool.fetchrow(f"SELECT {_COLUMNS} FROM events WHERE id = $1", event_id)
+    row = await pool.fetchrow(f"SELECT {_COLUMNS} FROM events WHERE id = $1", event_id := storable(event_id))
     if row is None:
         raise NotFound("event_not_found", f"There is no event {event_id} in the inbox.")
     return Event(*row)
@@ -101,7 +104,7 @@ async def find_delivery(pool: Pool, event_id: str) -> Delivery | None:
 
 async def load_for_replay(pool: Pool, event: Event) -> Stored:
     if delivery := await find_delivery(pool, event.id):
-        return Stored(delivery, event.attempts)
+        return Stored(delivery, event.attempts, event.failures)
     raise Conflict("event_pruned", f"The body of {event.id} has been pruned, so it cannot be replayed.")
 
 

@@ -176,27 +176,31 @@ class Knowledge:
         prices = [item.price for item in snapshot.state.items]
         account = self._owner(snapshot, snapshot.id, prices)
         if isinstance(account, Outcome):
-            return account
-        now = self._plan_only(snapshot.state)
-        if not now.items:
-            return _lacking(prices, account)
-        offer = self.catalog.by_stripe_price[now.items[0].price]
+            return replace(account, waiting_for=account.waiting_for or (snapshot.id,))  # it may turn out to be ours
+        now, known = self._plan_only(snapshot.state), self.subscriptions.get(snapshot.id)
+        if now.items:
+            offer = self.catalog.by_stripe_price[now.items[0].price]
+            plan, cycle = offer.plan_id, offer.cycle
+        elif known and now.status in state.ENDED:  # an end is an end, on whatever price
+            now, plan, cycle = replace(now, items=known.state.items), known.plan, known.cycle
+        else:
+            return replace(_lacking(prices, account), waiting_for=(snapshot.id,))
         heard = state.Subscription(
             id=snapshot.id,
             account=account,
             customer=snapshot.customer,
-            plan=offer.plan_id,
-            cycle=offer.cycle,
+            plan=plan,
+            cycle=cycle,
             created=snapshot.created,
             had_trial=snapshot.had_trial,
             state=now,
             previous=snapshot.previous and self._plan_only(snapshot.previous),
             as_of=snapshot.as_of,
         )
-        kept = state.newer(self.subscriptions.get(heard.id), heard, asked=notice.asked)
+        kept = state.newer(known, heard, asked=notice.asked)
         if kept is None:
             return _conflicting(account)
-        if heard.id not in self.subscriptions:
+        if known is None:
             self.news.arrived.add(heard.id)
         self.subscriptions[heard.id] = self.news.subscriptions[heard.id] = kept
         return Outcome("applied", f"the subscription is {kept.state.status}", account)

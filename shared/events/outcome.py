@@ -9,7 +9,7 @@ from msgspec.structs import replace
 Status = Literal["applied", "ignored", "waiting", "dead"]
 
 MAX_WAIT = timedelta(hours=72)
-MAX_ATTEMPTS = 8  # of an event whose handling fails: about ten minutes of trying
+MAX_FAILURES = 8  # in a row: about ten minutes of trying
 
 
 class Outcome(Struct, frozen=True):
@@ -27,14 +27,14 @@ class Outcome(Struct, frozen=True):
         """Of several facts in one event, the one that needs the most attention speaks for it."""
         return ("ignored", "applied", "waiting", "dead").index(self.status) * 2 + self.ask
 
-    def scheduled(self, attempts: int, received_at: datetime, now: datetime) -> tuple["Outcome", datetime | None]:
+    def scheduled(self, failures: int, received_at: datetime, now: datetime) -> tuple["Outcome", datetime | None]:
         """The outcome to record, and the time of the next try. Each wait is about twice the last."""
         if self.status != "waiting":
             return self, None
         if self.failed:
-            if attempts >= MAX_ATTEMPTS:
-                return replace(self, status="dead", reason=f"{self.reason} (after {attempts} attempts)"), None
-            return self, now + timedelta(seconds=self.retry_in_s * 2 ** (attempts - 1))
+            if failures >= MAX_FAILURES:
+                return replace(self, status="dead", reason=f"{self.reason} ({failures} times)"), None
+            return self, now + timedelta(seconds=self.retry_in_s * 2 ** (failures - 1))
         if self.ask:
             return self, now + timedelta(seconds=self.retry_in_s)
         deadline = received_at + MAX_WAIT

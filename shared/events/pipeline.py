@@ -149,14 +149,15 @@ async def _record(writer: Reader, batch: Sequence[_Work]) -> list[Event]:
     events = []
     for work in batch:
         assert work.outcome is not None
-        delivery, attempts = work.stored.delivery, work.stored.attempts + 1
-        outcome, retry_at = work.outcome.scheduled(attempts, delivery.received_at, now)
+        delivery, failures = work.stored.delivery, work.stored.failures + 1 if work.outcome.failed else 0
+        outcome, retry_at = work.outcome.scheduled(failures, delivery.received_at, now)
         event = Event(
             id=delivery.id,
             type=delivery.type,
             status=outcome.status,
             reason=storable(outcome.reason[:500]),
-            attempts=attempts,
+            attempts=work.stored.attempts + 1,
+            failures=failures,
             object_id=work.notice.facts[0].id if work.notice else None,
             account=outcome.account,
             received_at=delivery.received_at,

@@ -121,7 +121,7 @@ async def _post(connection: Connection, news: News, clock: Clock) -> tuple[list[
 
 async def _invoices_by_plan(connection: Connection, news: News) -> list[list[Invoice]]:
     """All invoices, old and new, of each subscription to settle. The accounts must be locked."""
-    trials = [invoice for invoice in news.invoices.values() if any(line.trial for line in invoice.lines)]
+    trials = [invoice for invoice in news.invoices.values() if any(line.trial and line.rate for line in invoice.lines)]
     had_trial = await accounts_with_trial(connection, {invoice.account for invoice in trials})
     for invoice in sorted(trials, key=lambda invoice: invoice.paid_at):
         invoice.has_trial = invoice.account not in had_trial

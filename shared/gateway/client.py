@@ -14,7 +14,7 @@ from msgspec.structs import replace
 
 from shared import metrics
 from shared.credits import format_credits
-from shared.errors import StripeFailed
+from shared.errors import Invalid, NotFound, StripeFailed
 from shared.gateway import decode, shapes
 from shared.gateway.facts import (
     ACCOUNT_KEY,
@@ -45,6 +45,10 @@ class StripeRefused(StripeFailed):
     def __init__(self, detail: str, http_status: int) -> None:
         super().__init__("stripe_failed", detail)
         self.http_status = http_status
+
+
+class CustomerGone(NotFound):
+    """Stripe does not know the customer that is linked to an account."""
 
 
 class Sale(Struct, frozen=True):
@@ -273,6 +277,10 @@ async def _call(name: str, call: Awaitable[stripe.StripeObject]) -> stripe.Strip
         if error.http_status is None:
             raise StripeFailed("stripe_failed", f"Stripe could not be reached in time ({name}).") from None
         message = _KEY.sub("(the key)", error.user_message or "")[:300]
+        if error.code in ("amount_too_small", "amount_too_large"):
+            raise Invalid(error.code, f"Stripe cannot charge this amount. {message}") from None
+        if error.code == "resource_missing" and getattr(error, "param", None) == "customer":
+            raise CustomerGone("no_customer", f"Stripe does not know this account's customer. {message}") from None
         raise StripeRefused(f"Stripe answered {name} with {error.http_status}: {message}", error.http_status) from None
     metrics.STRIPE_CALLS.labels(name, "ok").inc()
     return answer

@@ -15,7 +15,7 @@ from msgspec.structs import replace
 
 from shared.credits import format_credits
 from shared.errors import TooFewCredits
-from shared.ledger.model import Account, Cause, Entry, EntryType, Grant, Hold, HoldStatus, Taking, new_id
+from shared.ledger.model import Account, Cause, Claim, Entry, EntryType, Grant, Hold, HoldStatus, Taking, new_id
 
 _NEVER = datetime.max.replace(tzinfo=UTC)
 
@@ -49,7 +49,8 @@ class Book:
         self.set_expiry(grant, expires_at)
         if kind == "purchase":
             self.account.purchased += amount
-        self._pay_deficit([grant], cause)
+        if self.account.deficit:
+            self._receive([grant], self.now, cause)
         return entry, grant
 
     # Credits out
@@ -91,35 +92,29 @@ class Book:
             used = min(portion, spent)
             spent -= used
             self._refill(grant, portion - used)
-        cause = Cause("", "hold", str(hold.id))
-        for grant in grants:
-            # Credits that expired while held were not spent, so their own refund must cost nothing.
-            if grant.source and grant.expired_by(at):
-                self._pay_deficit([grant], cause, only_for=grant.source, at_no_cost=True)
-        self._pay_deficit([grant for grant in grants if not grant.expired_by(at)], cause)
-        self._expire(grants)
+        self._receive(grants, at, Cause("", "hold", str(hold.id)))
 
     # Reversals
 
-    def take_back(self, amount: int, source: str, own: Sequence[Grant], cause: Cause, *, is_reversal: bool) -> None:
-        """Take from `own` credits that expired unspent, then `own`, then any others, and owe the rest."""
-
-        def note(grant: Grant | None, part: int, *, was_lapsed: bool = False) -> None:
-            self._note_taking(source, grant, part, was_lapsed=was_lapsed, is_reversal=is_reversal)
-
-        for grant in own:
-            if part := min(grant.lapsed, amount):
-                grant.lapsed -= part
-                amount -= part
-                self.changed.add(grant)
-                note(grant, part, was_lapsed=True)
-        taken = min(amount, self.account.available)
-        for grant, part in self._draw(taken, first=own):
-            note(grant, part)
-        if taken:
-            self._post("refund" if is_reversal else "subscription", -taken, cause)
-        if owed := amount - taken:
-            note(None, owed)
+    def take_back(self, amount: int, claim: Claim, own: Sequence[Sequence[Grant]], cause: Cause) -> None:
+        """Take from each group of `own` grants, first what expired unspent; then from any; and owe the rest."""
+        parts = []
+        for grants in own:
+            for grant in grants:
+                if part := min(grant.lapsed, amount):
+                    grant.lapsed -= part
+                    amount -= part
+                    self.changed.add(grant)
+                    self._note_taking(claim, grant, part, was_lapsed=True)
+            parts += (drawn := self._draw_from(_in_spending_order(grants), amount))
+            amount -= _total(drawn)
+        parts += (drawn := self._draw(min(amount, self.account.available - _total(parts))))
+        for grant, part in parts:
+            self._note_taking(claim, grant, part)
+        if parts:
+            self._post("refund" if claim.is_reversal else "subscription", -_total(parts), cause)
+        if owed := amount - _total(drawn):
+            self._note_taking(claim, None, owed)
             self.account.deficit += owed
             text = f"{cause.description}: {format_credits(owed)} credits were already used"
             self._post("refund_deficit", 0, replace(cause, description=text))
@@ -147,35 +142,34 @@ class Book:
         if forgiven or returned:
             self._post("refund", forgiven + returned, cause)
         self._post_paydown(forgiven, cause)
-        self._expire(refilled)
-        self._pay_deficit(refilled, cause)
+        self._receive(refilled, self.now, cause)
         return amount
 
-    def _note_taking(
-        self, source: str, grant: Grant | None, amount: int, *, was_lapsed: bool, is_reversal: bool
-    ) -> None:
-        taking_id = new_id(self.now, max(self.takings, default=None))
+    def _note_taking(self, claim: Claim, grant: Grant | None, amount: int, *, was_lapsed: bool = False) -> None:
+        taking_id, grant_id = new_id(self.now, max(self.takings, default=None)), grant.id if grant else None
         taking = Taking(
-            taking_id, self.account.id, source, grant.id if grant else None, was_lapsed, is_reversal, amount
+            taking_id, self.account.id, claim.source, claim.is_reversal, claim.month, grant_id, was_lapsed, amount
         )
         self.takings[taking.id] = taking
         self.changed.add(taking)
 
-    def _pay_deficit(
-        self, grants: Sequence[Grant], cause: Cause, *, only_for: str | None = None, at_no_cost: bool = False
-    ) -> None:
-        """Turn what is owed, oldest first, into takings from credits that have just become available."""
-        if not self.account.deficit:
-            return
+    def _receive(self, grants: Sequence[Grant], at: datetime, cause: Cause) -> None:
+        """Credits have come into these grants. They pay what is owed, oldest first, before anything else.
+
+        Those of an expired grant pay only a claim on that very grant: they were never spent, so taking
+        them back must cost nothing. The rest of them expire.
+        """
         paid = 0
-        for debt in sorted((t for t in self.takings.values() if t.grant_id is None), key=lambda t: t.id):
-            if only_for in (None, debt.source):
-                for grant, part in self._draw_from(_in_spending_order(grants), debt.amount):
-                    debt.amount -= part
-                    paid += part
-                    self.changed.add(debt)
-                    self._note_taking(debt.source, grant, part, was_lapsed=at_no_cost, is_reversal=debt.is_reversal)
+        debts = [taking for taking in self.takings.values() if taking.grant_id is None and taking.amount]
+        for debt in sorted(debts, key=lambda taking: taking.id):
+            usable = (grant for grant in grants if not grant.expired_by(at) or debt.claim.is_on(grant))
+            for grant, part in self._draw_from(_in_spending_order(usable), debt.amount):
+                debt.amount -= part
+                paid += part
+                self.changed.add(debt)
+                self._note_taking(debt.claim, grant, part, was_lapsed=grant.expired_by(at))
         self._post_paydown(paid, cause)
+        self._expire(grants)
 
     def _post_paydown(self, amount: int, cause: Cause) -> None:
         if amount:
@@ -222,9 +216,9 @@ class Book:
             )
         return self._draw(amount)
 
-    def _draw(self, amount: int, first: Sequence[Grant] = ()) -> list[tuple[Grant, int]]:
-        parts = self._draw_from(_in_spending_order(first) + _in_spending_order(self.grants.values()), amount)
-        if sum(part for _, part in parts) != amount:
+    def _draw(self, amount: int) -> list[tuple[Grant, int]]:
+        parts = self._draw_from(_in_spending_order(self.grants.values()), amount)
+        if _total(parts) != amount:
             raise RuntimeError("an account's grants do not add up to its balance: run `creditd audit`")
         return parts
 
@@ -267,6 +261,10 @@ class Book:
         )
         self.entries.append(entry)
         return entry
+
+
+def _total(parts: Iterable[tuple[Grant, int]]) -> int:
+    return sum(part for _, part in parts)
 
 
 def _in_spending_order(grants: Iterable[Grant]) -> list[Grant]:

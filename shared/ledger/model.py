@@ -77,16 +77,33 @@ class Grant(Struct, eq=False):
         return self.expires_at is not None and self.expires_at <= moment
 
 
+class Claim(Struct, frozen=True):
+    """On whose behalf credits are taken back: a payment that was reversed, or an invoice for a downgrade."""
+
+    source: str
+    is_reversal: bool = True
+    month: int | None = None
+
+    def is_on(self, grant: Grant) -> bool:
+        """Whether these are the very credits that it is about."""
+        return grant.source == self.source or (self.month is not None and grant.month == self.month)
+
+
 class Taking(Struct, eq=False):
-    """Credits taken back on behalf of `source`: from a grant, or as deficit if there is none."""
+    """Credits taken back for a claim: from a grant, or as deficit if there is none."""
 
     id: UUID
     account: str
     source: str
+    is_reversal: bool
+    month: int | None
     grant_id: UUID | None
     was_lapsed: bool
-    is_reversal: bool
     amount: int
+
+    @property
+    def claim(self) -> Claim:
+        return Claim(self.source, self.is_reversal, self.month)
 
 
 class Hold(Struct, eq=False):

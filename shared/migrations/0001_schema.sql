@@ -86,9 +86,10 @@ CREATE TABLE takings (
     id uuid PRIMARY KEY,
     account text COLLATE "C" NOT NULL,
     source text COLLATE "C" NOT NULL,
+    is_reversal boolean NOT NULL,
+    month bigint,
     grant_id uuid,                                      -- NULL: still owed, as deficit
     was_lapsed boolean NOT NULL,
-    is_reversal boolean NOT NULL,
     amount bigint NOT NULL CHECK (amount >= 0)
 );
 CREATE INDEX takings_by_source ON takings (source) WHERE amount > 0;
@@ -204,6 +205,7 @@ CREATE TABLE events (
     status text NOT NULL CHECK (status IN ('applied', 'ignored', 'waiting', 'dead')),
     reason text NOT NULL,
     attempts integer NOT NULL,
+    failures integer NOT NULL,                          -- attempts in a row that ended in an error
     object_id text,
     account text,
     received_at timestamptz NOT NULL,

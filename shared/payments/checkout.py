@@ -3,14 +3,15 @@
 from collections.abc import Awaitable, Callable
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from shared.credits import ONE
 from shared.database import transaction, write
-from shared.gateway.client import Goods, OpenedSession, Sale
+from shared.gateway.client import CustomerGone, Goods, OpenedSession, Sale
 from shared.gateway.facts import Mode
 from shared.idempotency import Attempt, find_successes, saving_successes
 from shared.leases import lease
-from shared.payments.customers import ensure_customer
+from shared.payments.customers import ensure_customer, mark_deleted
 from shared.payments.payment import FIRST_CHECK, Payment, PaymentItem
 from shared.payments.quotes import total_cents, total_credits
 from shared.payments.store import add_payment, load_payments
@@ -40,14 +41,27 @@ async def once(runtime: Runtime, order: Order, start: Callable[[], Awaitable[Pay
 
 async def start_purchase(runtime: Runtime, order: Order, items: list[PaymentItem]) -> Payment:
     goods = [Goods(item.name, item.price_cents, item.quantity) for item in items]
-    sale = await prepare_sale(runtime, order)
-    session = await runtime.gateway.open_purchase(sale, goods, runtime.catalog.currency, total_credits(items) * ONE)
+    currency, credits = runtime.catalog.currency, total_credits(items) * ONE
+    session = await sell(runtime, order, lambda sale: runtime.gateway.open_purchase(sale, goods, currency, credits))
     return await record_checkout(runtime, order, session, "payment", items)
 
 
-async def prepare_sale(runtime: Runtime, order: Order) -> Sale:
-    customer = await ensure_customer(runtime, order.account)
-    return Sale(order.account, customer, order.success_url, order.cancel_url, order.promotion_codes)
+async def sell(
+    runtime: Runtime, order: Order, open_session: Callable[[Sale], Awaitable[OpenedSession]]
+) -> OpenedSession:
+    """Open a session for the account's customer; for another, if that was deleted or linked by mistake."""
+    sale = Sale(
+        order.account,
+        await ensure_customer(runtime, order.account),
+        order.success_url,
+        order.cancel_url,
+        order.promotion_codes,
+    )
+    try:
+        return await open_session(sale)
+    except CustomerGone:
+        await mark_deleted(runtime.pool, [sale.customer])
+    return await open_session(replace(sale, customer=await ensure_customer(runtime, order.account)))
 
 
 async def record_checkout(

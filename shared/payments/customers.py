@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Collection
 from uuid import uuid4
 
-from shared.database import Connection, Pool, Reader, lock_ids, transaction
+from shared.database import Pool, Reader, lock_ids, transaction
 from shared.errors import Conflict
 from shared.events import inbox
 from shared.gateway.client import StripeRefused
@@ -64,7 +64,7 @@ async def load_owners(reader: Reader, customers: Collection[str]) -> dict[str, s
     return {row[0]: row[1] for row in rows}
 
 
-async def mark_deleted(connection: Connection, customers: Collection[str]) -> None:
+async def mark_deleted(writer: Reader, customers: Collection[str]) -> None:
     """Their accounts get a new customer at the next checkout. The link stays, for late events."""
     if customers:
-        await connection.execute("UPDATE customers SET deleted = true WHERE id = ANY($1)", list(customers))
+        await writer.execute("UPDATE customers SET deleted = true WHERE id = ANY($1)", list(customers))

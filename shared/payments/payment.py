@@ -9,7 +9,7 @@ from shared.clock import from_unix
 from shared.credits import format_credits
 from shared.gateway.facts import Checkout, Mode, PaymentStatus
 from shared.ledger.book import Book
-from shared.ledger.model import Cause
+from shared.ledger.model import Cause, Claim
 from shared.payments.reversals import reversed_credits
 
 FIRST_CHECK = timedelta(minutes=1)  # how long a payment is pending before we ask Stripe about it
@@ -102,7 +102,7 @@ class PurchaseChange(Struct, frozen=True):
         if self.to_take > 0:
             source = self.payment.session_id
             own = [grant for grant in book.grants.values() if grant.source == source]
-            book.take_back(self.to_take, source, own, self._cause(REVERSED), is_reversal=True)
+            book.take_back(self.to_take, Claim(source), [own], self._cause(REVERSED))
             self.payment.reversed += self.to_take
 
     def _cause(self, description: str) -> Cause:

@@ -3,12 +3,14 @@
 import hashlib
 from collections import defaultdict
 
+import structlog
+
 from shared.catalog import Offer
 from shared.errors import Conflict, NotFound
 from shared.gateway.client import StripeRefused
 from shared.gateway.facts import Checkout
 from shared.leases import lease
-from shared.payments.checkout import Order, prepare_sale, record_checkout
+from shared.payments.checkout import Order, record_checkout, sell
 from shared.payments.customers import find_customer
 from shared.payments.payment import Payment, PaymentItem
 from shared.payments.store import subscription_checkouts
@@ -16,6 +18,8 @@ from shared.payments.verify import fetch_checkout, settle_checkout
 from shared.runtime import Runtime
 from shared.subscriptions.invoices import accounts_with_trial
 from shared.subscriptions.state import ENDED, current, subscriptions_of
+
+log = structlog.get_logger()
 
 
 async def start_subscription(runtime: Runtime, order: Order, offer: Offer) -> Payment:
@@ -27,8 +31,8 @@ async def start_subscription(runtime: Runtime, order: Order, offer: Offer) -> Pa
                 await _close(runtime, payment)
             await _refuse_second(runtime, account)
         trial_days = 0 if await _had_trial(runtime, account) else plan.trial_days
-        sale = await prepare_sale(runtime, order)
-        session = await runtime.gateway.open_subscription(sale, offer.price.stripe_price, trial_days)
+        price = offer.price.stripe_price
+        session = await sell(runtime, order, lambda sale: runtime.gateway.open_subscription(sale, price, trial_days))
         first_month = (plan.trial_credits, 0) if trial_days else (plan.monthly_credits, offer.price.price)
         return await record_checkout(runtime, order, session, "subscription", [PaymentItem(plan.name, 1, *first_month)])
 
@@ -81,7 +85,14 @@ async def _portal_configuration(runtime: Runtime) -> str:
         by_product = defaultdict(list)
         for price in prices:
             by_product[(await runtime.gateway.price(price)).product].append(price)
-        configuration = await runtime.gateway.configure_portal(by_product)
+        try:
+            configuration = await runtime.gateway.configure_portal(by_product)
+        except StripeRefused as refusal:
+            if refusal.http_status != 400:
+                raise
+            # Stripe limits the plans that a portal offers. Customers must be able to cancel all the same.
+            log.warning("the billing portal cannot offer plan changes", reason=refusal.detail)
+            configuration = await runtime.gateway.configure_portal({})
         await runtime.pool.execute(
             "UPDATE installation SET portal_configuration = $1, portal_digest = $2", configuration, digest
         )

@@ -26,6 +26,7 @@ class Line(Struct, frozen=True, omit_defaults=True):
     quantity: Decimal = Decimal(1)
     sign: int = 1
     proration: bool = False
+    free: bool = False  # a proration of no money
     trial: bool = False
     rollover: bool = False
     credits_lines: tuple[str, ...] = ()
@@ -59,28 +60,42 @@ def unknown_prices(catalog: Catalog, paid: PaidInvoice) -> set[str]:
     """Prices that keep an invoice from being valued. One billed in full beside a known plan is an add-on."""
     billed = {line.price for line in paid.lines if not line.proration}
     add_ons = billed if billed & catalog.by_stripe_price.keys() else set()
-    return {line.price for line in paid.lines} - add_ons - catalog.by_stripe_price.keys()
+    return (
+        {line.price for line in paid.lines}
+        - add_ons
+        - set(catalog.add_on_stripe_prices)
+        - catalog.by_stripe_price.keys()
+    )
 
 
 def freeze(catalog: Catalog, paid: PaidInvoice, account: str) -> Invoice:
     offers = catalog.by_stripe_price
-    lines = [_freeze(line, offers[line.price]) for line in paid.lines if line.price in offers]
+    lines = [_freeze(line, offers[line.price], _sign(line, paid)) for line in paid.lines if line.price in offers]
     return Invoice(paid.id, account, paid.subscription, paid.total_cents, paid.currency, from_unix(paid.paid_at), lines)
 
 
-def _freeze(line: InvoiceLine, offer: Offer) -> Line:
-    plan, sign = offer.plan, (line.amount_cents > 0) - (line.amount_cents < 0)
+def _sign(line: InvoiceLine, paid: PaidInvoice) -> int:
+    """On a free plan or under a full discount, a proration's amount is 0 and does not show its direction."""
+    if line.amount_cents < 0 or (line.amount_cents == 0 and line.credits_lines):
+        return -1
+    replaces_another = any(o.start == line.start and (o.amount_cents < 0 or o.credits_lines) for o in paid.lines)
+    return int(line.amount_cents > 0 or not line.proration or replaces_another)
+
+
+def _freeze(line: InvoiceLine, offer: Offer, sign: int) -> Line:
+    plan = offer.plan
     common = (line.id, line.price, plan.name, line.start, line.end)
     # A line's amount is before discounts, so only a trial makes a priced plan's 0.
-    if sign == 0 and not line.proration and offer.price.price > 0 and line.quantity > 0:
+    if line.amount_cents == 0 and not line.proration and offer.price.price > 0 and line.quantity > 0:
         return Line(*common, rate=plan.trial_credits * ONE, trial=True, rollover=plan.rollover)
     return Line(
         *common,
         rate=plan.monthly_credits * ONE,
         months=12 if offer.cycle == "yearly" else 1,
         quantity=line.quantity,
-        sign=sign if line.proration or sign else 1,
+        sign=sign,
         proration=line.proration,
+        free=line.proration and line.amount_cents == 0,
         rollover=plan.rollover,
         credits_lines=line.credits_lines,
     )

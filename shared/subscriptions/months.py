@@ -36,7 +36,7 @@ def value_months(invoices: Sequence[Invoice], reversed_cents: Mapping[str, int])
 
 
 def _counted_lines(invoice: Invoice) -> list[Line]:
-    trials = [line for line in invoice.lines if line.trial]
+    trials = [line for line in invoice.lines if line.trial and line.rate]
     return [line for line in invoice.lines if not line.trial] + (trials[:1] if invoice.has_trial else [])
 
 
@@ -57,6 +57,8 @@ def _boundaries(line: Line, charges: Sequence[Line]) -> list[int]:
     billed = [c for c in charges if not c.proration and c.months == line.months and _covers(c, line)]
     if billed:
         return _boundaries(max(billed, key=lambda c: (c.end == line.end, c.start)), charges)
+    if line.free:  # it adjusts nothing that was billed: a trial, perhaps
+        return []
     # The period's own invoice has not come, or there is none: count back from the period's end.
     first, *rest = (add_months(line.end, -n) for n in range(line.months, -1, -1))
     return [min(first, line.start), *rest]

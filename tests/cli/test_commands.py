@@ -1,5 +1,6 @@
 import asyncio
 import json
+import re
 import subprocess
 from datetime import UTC, datetime
 
@@ -145,3 +146,18 @@ async def test_an_old_dump_and_a_catch_up_recover_all_that_stripe_knows(run, liv
         assert (await run(command, DATABASE_URL=restored)).returncode == 0
     runtime = await world.another_runtime(database_url=restored)
     assert (await world.balance(), (await runtime.desk.account("user:u1")).balance) == ("1064", 1065 * 10**6)
+
+
+async def test_a_store_that_cannot_be_used_as_named_stops_a_command_with_one_message(run, live_world, stores):
+    await stores.execute("CREATE ROLE guest LOGIN PASSWORD 'guest'")
+    as_guest = re.sub("//.*@", "//guest:guest@", await stores.create_database(migrated=False))
+    for arguments, name, value in (
+        (["migrate"], "DATABASE_URL", as_guest),
+        (["receiver", "--port", 0], "REDIS_URL", stores.valkey.url(99)),
+        (["receiver", "--port", 0], "REDIS_URL", stores.valkey.url() + "?colour=red"),
+        (["receiver", "--port", 0], "REDIS_URL", stores.valkey.url().replace(":test", ":wrong")),
+    ):
+        result = await run(*arguments, **{name: value})
+        assert (result.returncode, name in result.stderr, result.stderr.count("\n")) == (1, True, 1), result.stderr
+    assert (await run("doctor", REDIS_URL=stores.valkey.url(99))).returncode == 1
+    assert (await run("doctor", REDIS_URL=stores.valkey.url() + "?family=0")).returncode == 0

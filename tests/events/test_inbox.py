@@ -8,7 +8,7 @@ import pytest
 from services.sandbox import encode
 from shared.events import inbox, pipeline
 from shared.events.delivery import Delivery
-from shared.events.outcome import MAX_ATTEMPTS
+from shared.events.outcome import MAX_FAILURES
 from shared.gateway.decode import read_envelope
 from tests.support.world import copy_of, eventually, only
 from workers.jobs import prune_events
@@ -92,7 +92,7 @@ async def test_an_event_that_postgres_refuses_is_isolated_retried_and_at_last_de
     await world.process(events)
     assert await world.balance() == str(10 + 11 + 12 + 14 + 15 + 16)
     waits = []
-    for _ in range(MAX_ATTEMPTS - 1):
+    for _ in range(MAX_FAILURES - 1):
         found = await world.event(events[3])
         waits.append((found.retry_at - found.processed_at).total_seconds())
         await world.retry_now()
@@ -171,3 +171,16 @@ async def test_the_inbox_is_listed_in_pages(world):
     assert [event["id"] for event in first["events"] + rest["events"]] == [event["id"] for event in reversed(events)]
     assert (first["has_more"], rest["has_more"]) == (True, False)
     assert (await world.as_admin("GET", "/api/v1/admin/events/evt_none")).status_code == 404
+
+
+async def test_time_spent_waiting_uses_up_no_retries(world):
+    customer = world.stripe.create_customer({})
+    world.stripe.subscribe(account=None, customer=customer)
+    [invoice] = only(world.take_events(), "invoice.paid")
+    await world.deliver([invoice])
+    for _ in range(MAX_FAILURES):
+        await world.retry_now()
+    await world.pool.execute("ALTER TABLE entries ADD CONSTRAINT unlucky CHECK (false)")
+    await world.as_admin("PUT", f"/api/v1/admin/customers/{customer}", {"user_id": "u1"})
+    found = await world.event(invoice)
+    assert (found.status, found.failures) == ("waiting", 1)

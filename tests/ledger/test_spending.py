@@ -116,6 +116,8 @@ async def test_grants_record_their_key_and_adjustments_cannot_overdraw(world):
     ]
     assert await post("bonus", "-1") == await post("bonus", "1", expires_at="2020-01-01T00:00:00Z") == 400
     assert await post("purchase", "1") == await post("bonus", "1", expires_at="2099-01-01T00:00:00") == 400
+    for never in ("9999-12-31T23:59:59-12:00", "0001-01-01T00:00:00+12:00"):
+        assert await post("bonus", "1", expires_at=never) == 400
     assert await world.entries() == [("bonus", "10"), ("adjustment", "-4")]
     assert (
         await world.pool.fetchval("SELECT array_agg(role) FROM entries JOIN api_keys k ON k.id = key_id")

@@ -3,6 +3,7 @@ import asyncio
 import pytest
 
 from services.sandbox.model import Customer, Session
+from shared.catalog import Pack
 from shared.payments.verify import check_pending
 from tests.support.billing import APP
 
@@ -135,3 +136,25 @@ async def test_calls_to_stripe_are_limited_for_each_account_across_processes(wor
     for _ in range(5):
         await world.spend(1)
         assert (await world.get(f"/api/payments/session/{session}")).status_code == 200
+
+
+async def test_a_customer_that_stripe_does_not_know_is_replaced(world):
+    await world.as_admin("PUT", "/api/v1/admin/customers/cus_typo", {"user_id": "u1"})
+    assert (await world.post("/api/v1/subscriptions/portal", {})).status_code == 404
+    assert world.stripe.retrieve(await world.checkout())["customer"] == made(world, Customer)[0].id
+    assert (await world.as_admin("PUT", "/api/v1/admin/customers/cus_a%0A", {"user_id": "u1"})).status_code == 400
+
+
+async def test_an_order_under_stripes_minimum_is_the_buyers_mistake(world):
+    world.runtime.catalog.packs["tiny"] = Pack("Tiny", 1, 20)
+    assert (await world.post(PACKS, {"packId": "tiny"})).json()["status"] == 400
+
+
+async def test_the_other_spelling_of_a_field_never_buys_the_wrong_thing(world):
+    await world.as_admin("PUT", "/api/v1/admin/orgs/7/members/u1")
+    world.stripe.pay(await world.checkout(pack_id="micro", quantity=3, org_id=7))
+    await world.deliver()
+    assert (await world.get("/api/account/balances", org_id=7)).json() == {"balance": 300}
+    assert (await world.post(PACKS, {"packId": "micro", "orgId": 7, "org_id": 8})).status_code == 400
+    refused = await world.post("/api/v1/subscriptions/checkout", {"plan": "basic", "billing_cycle": "weekly"})
+    assert "billingCycle must be one of monthly, yearly" in refused.text

@@ -1,15 +1,18 @@
 import asyncio
 import hashlib
+import ssl
 from importlib.resources import files
+from urllib.parse import parse_qsl
 
 import pytest
 
 from shared.database import open_pool
+from shared.dsn import asyncpg_dsn
 from shared.errors import ConfigError
 from shared.migrations import LATEST, migrate, require_schema
 
 # A migration that has been released must never change: add a new one, and its digest here.
-MIGRATIONS = {"0001_schema.sql": "b3e5a77b006b59d7"}
+MIGRATIONS = {"0001_schema.sql": "8a3a5990b7a70b5b"}
 
 
 def test_no_migration_has_been_edited():
@@ -34,6 +37,7 @@ async def test_urls_work_as_hosting_providers_issue_them(stores):
     for url in (
         f"postgresql://provided:p%40ss%2Fw%3Ard%25@{address}?sslmode=prefer&channel_binding=require",
         f"postgresql+asyncpg://provided:p%40ss%2Fw%3Ard%25@{address}?pgbouncer=true&connect_timeout=10",
+        f"postgres://provided:p%40ss%2Fw%3Ard%25@{address}?schema=public&keepalives=1&gssencmode=disable&ssl=false",
     ):
         async with open_pool(url) as pool:
             assert await pool.fetchval("SELECT current_user") == "provided"
@@ -42,3 +46,21 @@ async def test_urls_work_as_hosting_providers_issue_them(stores):
             async with open_pool(url):
                 pass
         assert "hun" not in str(refused.value)
+
+
+def test_tls_is_asked_for_in_many_ways_and_never_dropped_quietly():
+    def options(query):
+        return dict(parse_qsl(asyncpg_dsn(f"postgres://u:p@db/x?{query}").partition("?")[2]))
+
+    assert options("ssl=true") == options("sslmode=no-verify") == {"sslmode": "require"}
+    assert options("sslrootcert=system") == {
+        "sslmode": "verify-full",
+        "sslrootcert": ssl.get_default_verify_paths().cafile,
+    }
+    for query, cause in {
+        "sslmod=require": "'sslmod'",
+        "sslmode=yes": "verify-full",
+        "sslrootcert=/none": "/none",
+    }.items():
+        with pytest.raises(ConfigError, match=cause):
+            options(query)

@@ -3,27 +3,13 @@ import itertools
 from decimal import Decimal
 
 import asyncpg
-import msgspec
 import pytest
 
-from shared.catalog import Catalog
 from shared.events.settle import release_months
-from tests.support.billing import CATALOG, DAY, HOUR
+from tests.support.billing import DAY, HOUR, catalog_with
 from tests.support.world import only
 
 HALF_OF_FEBRUARY = 14 * DAY
-
-
-def catalog_with(plan, **changes):
-    document = msgspec.to_builtins(CATALOG)
-    document["plans"][plan] = document["plans"].get(plan, {}) | changes
-    return msgspec.convert(document, Catalog)
-
-
-async def subscribed(world, *args, **options):
-    subscription = world.stripe.subscribe(*args, **options)
-    await world.deliver()
-    return subscription
 
 
 async def test_the_three_events_of_one_first_payment_make_one_grant(world, shape):
@@ -36,12 +22,12 @@ async def test_the_three_events_of_one_first_payment_make_one_grant(world, shape
 
 
 async def test_an_unpaid_first_invoice_grants_nothing(world, shape):
-    await subscribed(world, pay={"delayed": True})
+    await world.subscribed(pay={"delayed": True})
     assert (await world.entries(), (await world.subscription())["hasSubscription"]) == ([], False)
 
 
 async def test_a_month_lasts_until_the_next_is_granted(world, shape):
-    subscription = await subscribed(world)
+    subscription = await world.subscribed()
     await world.spend(400)
     world.stripe.advance(world.stripe.period_left_s(subscription) + HOUR)
     assert await world.balance() == "600"  # the renewal is an hour late, and nobody hits zero
@@ -51,7 +37,7 @@ async def test_a_month_lasts_until_the_next_is_granted(world, shape):
 
 
 async def test_with_no_renewal_a_month_expires_a_day_after_its_end_even_before_any_sweep(world):
-    subscription = await subscribed(world)
+    subscription = await world.subscribed()
     world.clock.advance(world.stripe.period_left_s(subscription) + DAY - 1)
     assert await world.balance() == "1000"
     world.clock.advance(1)
@@ -60,16 +46,16 @@ async def test_with_no_renewal_a_month_expires_a_day_after_its_end_even_before_a
 
 
 async def test_with_rollover_months_add_up(world):
-    subscription = await subscribed(world, "price_saver_month")
+    subscription = await world.subscribed("price_saver_month")
     await world.renew(subscription)
     assert await world.grants() == [("700", None), ("700", None)]
 
 
 async def test_a_trial_gives_its_credits_once_for_each_account(world, shape):
-    first = await subscribed(world, "price_pro_month", trial_period_days=14)
+    first = await world.subscribed("price_pro_month", trial_period_days=14)
     assert (await world.balance(), (await world.subscription())["subscription"]["status"]) == ("100", "trialing")
     world.stripe.cancel(first, at_period_end=False)
-    second = await subscribed(world, "price_pro_month", trial_period_days=14)
+    second = await world.subscribed("price_pro_month", trial_period_days=14)
     assert await world.balance() == "100"
     await world.renew(second)
     await world.advance(DAY)
@@ -77,12 +63,12 @@ async def test_a_trial_gives_its_credits_once_for_each_account(world, shape):
 
 
 async def test_a_fully_discounted_month_is_not_a_trial(world):
-    await subscribed(world, "price_pro_month", pay={"discount_percent": 100})
+    await world.subscribed("price_pro_month", pay={"discount_percent": 100})
     assert await world.balance() == "3000"
 
 
 async def test_upgrading_halfway_adds_half_the_difference_and_downgrading_takes_it_back(world, shape):
-    subscription = await subscribed(world)
+    subscription = await world.subscribed()
     await world.advance(HALF_OF_FEBRUARY)
     for _ in range(10):
         for price, balance in (("price_pro_month", "2000"), ("price_basic_month", "1000")):
@@ -92,7 +78,7 @@ async def test_upgrading_halfway_adds_half_the_difference_and_downgrading_takes_
 
 
 async def test_switching_plans_ten_times_and_spending_it_all_gains_only_what_was_paid_for(world):
-    subscription = await subscribed(world)
+    subscription = await world.subscribed()
     spent = 0
     for _ in range(10):
         world.stripe.change_plan(subscription, "price_pro_month")
@@ -107,7 +93,7 @@ async def test_switching_plans_ten_times_and_spending_it_all_gains_only_what_was
 
 
 async def test_a_renewal_behind_its_prorations_finds_its_plan_line_and_period(world, shape):
-    subscription = await subscribed(world)
+    subscription = await world.subscribed()
     await world.advance(HALF_OF_FEBRUARY)
     world.stripe.change_plan(subscription, "price_pro_month", invoice_now=False)
     await world.renew(subscription)
@@ -116,7 +102,7 @@ async def test_a_renewal_behind_its_prorations_finds_its_plan_line_and_period(wo
 
 
 async def test_an_invoice_cut_off_at_ten_lines_is_completed_from_stripe(world, shape):
-    subscription = await subscribed(world)
+    subscription = await world.subscribed()
     for price in ["price_pro_month", "price_basic_month"] * 3:
         world.stripe.change_plan(subscription, price, invoice_now=False)
     await world.deliver()
@@ -130,7 +116,7 @@ async def test_an_invoice_cut_off_at_ten_lines_is_completed_from_stripe(world, s
 
 @pytest.mark.parametrize(("spent", "balance"), [(0, "1000"), (2500, "500")])
 async def test_a_downgrade_billed_with_the_renewal_takes_first_what_went_unspent(world, shape, spent, balance):
-    subscription = await subscribed(world, "price_pro_month")
+    subscription = await world.subscribed("price_pro_month")
     if spent:
         await world.spend(spent)
     await world.advance(HALF_OF_FEBRUARY)
@@ -140,7 +126,7 @@ async def test_a_downgrade_billed_with_the_renewal_takes_first_what_went_unspent
 
 
 async def test_a_yearly_plan_gives_twelve_grants_also_when_workers_were_off(world, shape):
-    world.stripe.cancel(await subscribed(world, "price_basic_year"))
+    world.stripe.cancel(await world.subscribed("price_basic_year"))
     workers = [await world.another_runtime() for _ in range(3)]
     world.stripe.advance(65 * DAY)
     await asyncio.gather(*map(release_months, workers))
@@ -152,7 +138,7 @@ async def test_a_yearly_plan_gives_twelve_grants_also_when_workers_were_off(worl
 
 
 async def test_a_yearly_plan_with_three_months_spent_and_75_percent_refunded_has_no_deficit(world, shape):
-    subscription = await subscribed(world, "price_basic_year")
+    subscription = await world.subscribed("price_basic_year")
     for days in (31, 31, 1):
         await world.spend(1000)
         await world.advance(days * DAY)
@@ -165,7 +151,7 @@ async def test_a_yearly_plan_with_three_months_spent_and_75_percent_refunded_has
 
 
 async def test_a_refund_takes_months_that_expired_unspent_before_the_current_one(world):
-    subscription = await subscribed(world, "price_basic_year")
+    subscription = await world.subscribed("price_basic_year")
     await world.advance(31 * DAY)
     world.stripe.refund(world.stripe.latest_payment(subscription), 11_000)
     await world.deliver()
@@ -174,7 +160,7 @@ async def test_a_refund_takes_months_that_expired_unspent_before_the_current_one
 
 @pytest.mark.parametrize(("prorate", "months"), [(True, 2), (False, 12)])
 async def test_a_cancelled_yearly_plan_keeps_the_months_that_stay_paid_for(world, prorate, months):
-    subscription = await subscribed(world, "price_saver_year")
+    subscription = await world.subscribed("price_saver_year")
     world.stripe.advance(59 * DAY)  # to 31 March
     world.stripe.cancel(subscription, at_period_end=False, prorate=prorate)
     await world.advance(400 * DAY)
@@ -182,7 +168,7 @@ async def test_a_cancelled_yearly_plan_keeps_the_months_that_stay_paid_for(world
 
 
 async def test_going_from_monthly_to_yearly_credits_the_unused_half_and_starts_anew(world, shape):
-    subscription = await subscribed(world)
+    subscription = await world.subscribed()
     await world.advance(HALF_OF_FEBRUARY)
     world.stripe.change_plan(subscription, "price_pro_year")
     await world.deliver()
@@ -190,7 +176,7 @@ async def test_going_from_monthly_to_yearly_credits_the_unused_half_and_starts_a
 
 
 async def test_editing_the_catalog_changes_no_old_invoice(world, shape):
-    subscription = await subscribed(world, "price_basic_year")
+    subscription = await world.subscribed("price_basic_year")
     world.runtime = await world.another_runtime(catalog=catalog_with("basic", monthly_credits=9000))
     await world.advance(28 * DAY)
     assert await world.balance() == "1000"
@@ -200,7 +186,7 @@ async def test_editing_the_catalog_changes_no_old_invoice(world, shape):
 
 
 async def test_a_price_that_the_catalog_lacks_is_dead_until_it_is_added_and_replayed(world, shape):
-    await subscribed(world, "price_unlisted")
+    await world.subscribed("price_unlisted")
     dead = (await world.as_admin("GET", "/api/v1/admin/events?status=dead")).json()["events"]
     assert {event["reason"] for event in dead} == {"the catalog has no plan with the price price_unlisted"}
     monthly = {"price": 5000, "stripe_price": "price_unlisted"}
@@ -217,7 +203,7 @@ async def test_a_price_that_the_catalog_lacks_is_dead_until_it_is_added_and_repl
 
 async def test_one_account_whose_release_fails_holds_no_other_back(world):
     for user in ("u1", "u2", "u3"):
-        await subscribed(world, "price_saver_year", account=f"user:{user}")
+        await world.subscribed("price_saver_year", account=f"user:{user}")
     await world.pool.execute("ALTER TABLE entries ADD CONSTRAINT unlucky CHECK (account <> 'user:u2') NOT VALID")
     world.clock.advance(31 * DAY)
     with pytest.raises(asyncpg.CheckViolationError):

@@ -127,3 +127,17 @@ async def test_an_existing_customers_events_wait_until_it_is_linked(world, shape
     assert (await world.balance(), (await world.subscription())["hasSubscription"]) == ("1000", True)
     assert (await world.as_admin("PUT", link, {"user_id": "u2"})).status_code == 409
     assert world.stripe.retrieve(await world.checkout())["customer"] == customer
+
+
+@pytest.mark.parametrize("arrange", [list, reversed])
+async def test_a_subscription_that_ends_on_a_price_outside_the_catalog_has_ended(world, arrange):
+    customer = world.stripe.create_customer({})
+    await world.as_admin("PUT", f"/api/v1/admin/customers/{customer}", {"user_id": "u1"})
+    subscription = world.stripe.subscribe(account=None, customer=customer)
+    world.stripe.advance(60)
+    world.stripe.change_plan(subscription, "price_unlisted", prorate=False)
+    world.stripe.cancel(subscription, at_period_end=False)
+    await world.deliver(arrange(world.take_events()))
+    current = (await world.subscription())["subscription"]
+    assert (current["plan"], current["status"]) == ("basic", "canceled")
+    assert [status for _, status, _ in await world.unsettled()] == ["dead"]

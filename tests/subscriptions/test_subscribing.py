@@ -1,5 +1,7 @@
 import asyncio
 
+from msgspec.structs import replace
+
 from services.sandbox.model import PortalConfiguration, Session
 from tests.support.billing import DAY, bearer
 from tests.support.world import only
@@ -101,3 +103,9 @@ async def test_an_organisations_portal_needs_a_member_with_billing(world):
     await world.as_admin("PUT", member, {"billing": True})
     assert (await world.post(PORTAL, {"orgId": 7})).status_code == 200
     assert (await world.http.post(PORTAL, json={"orgId": 7}, headers=bearer(world.service_key))).status_code == 200
+
+
+async def test_the_portal_opens_even_if_stripe_will_not_offer_the_plans(world):
+    await subscribe(world)
+    world.stripe.prices.update({key: replace(price, product="prod_one") for key, price in world.stripe.prices.items()})
+    assert (await world.post(PORTAL, {})).status_code == 200

@@ -4,10 +4,11 @@ import time
 from pathlib import Path
 
 import jwt
+import msgspec
 
 from services.cli.dev import sandbox_prices
 from services.sandbox import Price, Sandbox
-from shared.catalog import load_catalog
+from shared.catalog import Catalog, load_catalog
 
 CATALOG_PATH = Path(__file__).with_name("catalog.toml")
 CATALOG = load_catalog(CATALOG_PATH)
@@ -31,6 +32,12 @@ def environment(database_url, redis_url, stripe_url, **overrides):
         "CREDITD_CANCEL_URL": APP + "/pricing",
         **overrides,
     }
+
+
+def catalog_with(plan, **changes):
+    document = msgspec.to_builtins(CATALOG)
+    document["plans"][plan] = document["plans"].get(plan, {}) | changes
+    return msgspec.convert(document, Catalog)
 
 
 def token(user="u1", lifetime_s=600, **claims):

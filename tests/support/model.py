@@ -60,7 +60,7 @@ class Model:
                 if line.description.startswith("Trial"):
                     trials.setdefault(account, plan.get("trial_credits", 0) * MILLION)
                     continue
-                sign = (line.amount_cents > 0) - (line.amount_cents < 0)
+                sign = -1 if line.description.startswith("Unused") else 1
                 for start, end in _months_of(periods[line.subscription, line.period_end]):
                     covered = Fraction(max(0, end - max(start, line.period_start)), end - start)
                     by_month[start, end] += sign * covered * plan["monthly_credits"] * line.item.quantity * MILLION

@@ -78,8 +78,9 @@ class World:
 
     async def another_api(self):
         sock = self._stack.enter_context(listen("127.0.0.1", 0))
+        client = _client(sock)
         await self._stack.enter_async_context(running(self._roles, sock, clock=self.clock))
-        return await self._stack.enter_async_context(_client(sock))
+        return await self._stack.enter_async_context(client)
 
     # Stripe's events
 
@@ -120,6 +121,11 @@ class World:
         self.stripe.advance(seconds)
         await self.deliver()
         await self.sweep()
+
+    async def subscribed(self, *args, **options):
+        subscription = self.stripe.subscribe(*args, **options)
+        await self.deliver()
+        return subscription
 
     async def renew(self, subscription):
         await self.advance(self.stripe.period_left_s(subscription))

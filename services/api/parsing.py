@@ -1,0 +1,73 @@
+"""From a request's path, query and body to typed values, or to a 400 that names the cause."""
+
+from functools import cache
+from typing import Any, Literal, TypeVar, get_args, get_origin
+
+import msgspec
+from msgspec import Struct
+from starlette.requests import HTTPConnection
+
+from shared.errors import Invalid
+
+T = TypeVar("T")
+S = TypeVar("S", bound=Struct)
+
+# A number with a fraction arrives as its text, and never as a float.
+_decode_json = msgspec.json.Decoder(float_hook=str).decode
+
+
+def parse_path(name: str, value: str, shape: type[T]) -> T:
+    try:
+        if not value.endswith("\n"):  # which a pattern's `$` would let through
+            return msgspec.convert(value, shape, strict=False)
+        cause = "it ends with a line break"
+    except msgspec.ValidationError as error:
+        cause = str(error)
+    raise Invalid("invalid_parameter", f"{name} in the path is not valid: {cause}.")
+
+
+def parse_query(connection: HTTPConnection, shape: type[S]) -> S:
+    """An empty parameter counts as absent."""
+    given = connection.query_params.items() if connection.scope["query_string"] else ()
+    try:
+        return msgspec.convert(_respelled({name: value for name, value in given if value}, shape), shape, strict=False)
+    except msgspec.ValidationError as error:
+        raise Invalid("invalid_parameter", f"The query is not valid: {_explained(error, shape)}.") from None
+
+
+def parse_body(body: bytes, shape: type[S]) -> S:
+    try:
+        given = _decode_json(body or b"{}")
+        return msgspec.convert(_respelled(given, shape) if isinstance(given, dict) else given, shape)
+    except (msgspec.DecodeError, UnicodeDecodeError) as error:
+        raise Invalid("invalid_body", f"The body is not valid: {_explained(error, shape)}.") from None
+    except RecursionError:
+        raise Invalid("invalid_body", "The body is nested too deeply.") from None
+
+
+def _respelled(given: dict[str, Any], shape: type[Struct]) -> dict[str, Any]:
+    """The API mixes `orgId` and `org_id`. Either is understood anywhere, so a slip never picks another account."""
+    names = _spellings(shape)  # type: ignore[arg-type]
+    fields = {names.get(name, name): value for name, value in given.items()}
+    if len(fields) < len(given):
+        raise msgspec.ValidationError("a field is given in two spellings")
+    return fields
+
+
+@cache
+def _spellings(shape: type[Struct]) -> dict[str, str]:
+    names = {}
+    for field in msgspec.structs.fields(shape):
+        first, *rest = field.name.split("_")
+        names[field.name] = names[first + "".join(map(str.title, rest))] = field.encode_name
+    return names
+
+
+def _explained(error: Exception, shape: type[Struct]) -> str:
+    """msgspec's message, and the choices if the field has some."""
+    for field in msgspec.structs.fields(shape):
+        if str(error).endswith(f"`$.{field.encode_name}`"):
+            for hint in (field.type, *get_args(field.type)):
+                if get_origin(hint) is Literal:
+                    return f"{field.encode_name} must be one of {', '.join(get_args(hint))}"
+    return str(error)
