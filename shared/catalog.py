@@ -146,4 +146,5 @@ def _shape_mistakes(table: object, shape: type[Struct], path: str) -> Iterator[s
             try:
                 msgspec.convert(value, fields[key].type)
             except msgspec.ValidationError as error:
-                yield f"{path}{key} = {value!r}: {'it must be three letters, as in usd' if key == 'currency' else error}"
+                cause = "it must be three letters, as in usd" if key == "currency" else error
+                yield f"{path}{key} = {value!r}: {cause}"

@@ -47,7 +47,7 @@ def parse_body(body: bytes, shape: type[S]) -> S:
 
 def _respelled(given: dict[str, Any], shape: type[Struct]) -> dict[str, Any]:
     """The API mixes `orgId` and `org_id`. Either is understood anywhere, so a slip never picks another account."""
-    names = _spellings(shape)  # type: ignore[arg-type]
+    names = _spellings(shape)
     fields = {names.get(name, name): value for name, value in given.items()}
     if len(fields) < len(given):
         raise msgspec.ValidationError("a field is given in two spellings")
