@@ -19,6 +19,7 @@ log = structlog.get_logger()
 
 CHANNEL = "creditd:changes"
 MAX_UNSEEN_PAYMENTS = 100
+_CROWD, _GATHER_S = 4, 0.02  # news goes at once, but gathers for a moment after a message of many changes
 
 Change = tuple[str, str | None]  # a topic (an account or a key's), and a payment that settled in it
 
@@ -53,6 +54,8 @@ class Announcer:
                 await self._redis.publish(CHANNEL, msgspec.json.encode(changes))
             except REDIS_ERRORS as error:
                 log.debug("changes not announced", error=str(error))
+            if len(changes) >= _CROWD:
+                await asyncio.sleep(_GATHER_S)
 
 
 class Watch:

@@ -2,13 +2,12 @@
 
 import asyncio
 import socket
-from collections.abc import AsyncIterator, Callable, Coroutine, Iterator, Sequence
-from contextlib import AsyncExitStack, asynccontextmanager, contextmanager, suppress
+from collections.abc import AsyncIterator, Callable, Coroutine, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
 import structlog
-import uvicorn
 from redis.asyncio import Redis
 from redis.exceptions import AuthenticationError
 from starlette.routing import BaseRoute, Mount
@@ -16,6 +15,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from services.api.app import api_routes, with_cors
 from services.cli.monitoring import metrics_route
+from services.cli.server import Server
 from services.console import console_routes
 from services.receiver.webhook import Receiver
 from services.web import App, Probe, error_response, health_routes
@@ -29,8 +29,6 @@ from shared.settings import ApiSettings, CoreSettings, ReceiverSettings
 from workers.worker import Worker
 
 log = structlog.get_logger()
-
-_DRAIN_S = 10
 
 
 @dataclass(frozen=True, slots=True)
@@ -136,33 +134,9 @@ async def _starting(scope: Scope, receive: Receive, send: Send) -> None:
     await error_response(Unavailable("not_ready", "Cannot reach Postgres."))(scope, receive, send)
 
 
-class _Server(uvicorn.Server):
-    @contextmanager
-    def capture_signals(self) -> Iterator[None]:
-        yield  # signals are the process's, which has more than this server to stop
-
-    def stop(self) -> None:
-        self.should_exit = True
-
-
 @asynccontextmanager
 async def serving(app: ASGIApp, sock: socket.socket) -> AsyncIterator[None]:
-    config = uvicorn.Config(
-        app,
-        http="httptools",
-        ws="websockets-sansio",
-        ws_max_size=4096,  # clients have nothing to say
-        ws_per_message_deflate=False,  # which would take far more memory than the messages do
-        lifespan="off",
-        log_config=None,
-        access_log=False,
-        proxy_headers=False,
-        server_header=False,
-        backlog=4096,
-        timeout_keep_alive=75,  # longer than load balancers keep an idle connection
-        timeout_graceful_shutdown=_DRAIN_S,
-    )
-    server = _Server(config)
+    server = Server(app)
     async with in_background(server.serve([sock.dup()]), server.stop):
         yield
 
