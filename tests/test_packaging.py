@@ -61,4 +61,5 @@ def test_the_wheel_says_what_dev_lacks_and_runs_it_with_the_extra(tmp_path, vers
 
 
 def test_an_install_from_git_runs_dev(tmp_path):
-    assert_dev_works(tmp_path, install(tmp_path, "3.11", f"creditd[embedded] @ git+{ROOT.as_uri()}"))
+    url = f"git+file://localhost{ROOT}"  # the pip that comes with Python 3.11 refuses a URL with no host
+    assert_dev_works(tmp_path, install(tmp_path, "3.11", f"creditd[embedded] @ {url}"))
