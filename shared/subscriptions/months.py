@@ -10,7 +10,7 @@ from itertools import pairwise
 
 from msgspec import Struct
 
-from shared.clock import add_months
+from shared.clock import add_months, from_unix
 from shared.payments.reversals import reversed_credits
 from shared.subscriptions.invoices import Invoice, Line, Share
 
@@ -55,13 +55,23 @@ def _boundaries(line: Line, charges: Sequence[Line]) -> list[int]:
     if not line.proration:
         return [min(add_months(line.start, n), line.end) if n else line.start for n in range(line.months)] + [line.end]
     billed = [c for c in charges if not c.proration and c.months == line.months and _covers(c, line)]
-    if billed:
+    # A period that began with the proration and outlasts it is the one that replaced it, not its own.
+    if billed := [c for c in billed if c.end == line.end or c.start < line.start]:
         return _boundaries(max(billed, key=lambda c: (c.end == line.end, c.start)), charges)
     if line.free:  # it adjusts nothing that was billed: a trial, perhaps
         return []
-    # The period's own invoice has not come, or there is none: count back from the period's end.
-    first, *rest = (add_months(line.end, -n) for n in range(line.months, -1, -1))
+    # The period's own invoice is not paid yet, or there is none: count back from the period's end. An
+    # earlier period may show that an end on the 30th stands for the 31st.
+    starts = (charge.start for charge in charges if not charge.proration)
+    anchor = min((s for s in starts if add_months(s, _months_between(s, line.end)) == line.end), default=line.end)
+    last = _months_between(anchor, line.end)
+    first, *rest = (add_months(anchor, n) for n in range(last - line.months, last + 1))
     return [min(first, line.start), *rest]
+
+
+def _months_between(start: int, end: int) -> int:
+    earlier, later = from_unix(start), from_unix(end)
+    return (later.year - earlier.year) * 12 + later.month - earlier.month
 
 
 def _rate_credited(line: Line, charges: Sequence[Line]) -> int:

@@ -174,3 +174,24 @@ async def test_an_add_on_brings_no_credits(world, prorated, listed, status):
         status,
         "1000" if status == "applied" else "0",
     )
+
+
+async def test_credit_for_a_year_that_was_never_paid_takes_nothing_from_the_year_that_replaces_it(world):
+    subscription = await world.subscribed("price_saver_month")
+    await world.advance(14 * DAY)
+    world.stripe.fail_renewals(subscription, True)
+    world.stripe.change_plan(subscription, "price_hoarder_year")
+    await world.advance(DAY)
+    for price in ("price_saver_month", "price_saver_year"):  # paid from the credit
+        world.stripe.change_plan(subscription, price)
+    await world.deliver()
+    assert await world.standing() == ("1400", "0")
+
+
+async def test_a_proration_ahead_of_its_periods_invoice_knows_how_long_the_month_is(world):
+    subscription = await world.subscribed("price_saver_month")
+    world.stripe.advance(74 * DAY)  # halfway from 31 March to 30 April
+    world.take_events()
+    world.stripe.change_plan(subscription, "price_hoarder_month")
+    await world.deliver()
+    assert await world.balance() == str(700 + (2500 - 700) // 2)

@@ -50,7 +50,7 @@ class Model:
                 worth[metadata["creditd_account"]] += kept(int(metadata["creditd_credits"]) * MILLION, session)
 
         records, months, trials = self._stripe.state.records, Counter(), {}
-        periods = {(line.subscription, line.period_end): line for line in self._all(Line) if not line.proration}
+        periods = {_period_of(line): line for line in self._all(Line) if not line.proration}
         for invoice in self._all(Invoice):
             if invoice.status != "paid" or not invoice.subscription:
                 continue
@@ -61,7 +61,7 @@ class Model:
                     trials.setdefault(account, plan.get("trial_credits", 0) * MILLION)
                     continue
                 sign = -1 if line.description.startswith("Unused") else 1
-                for start, end in _months_of(periods[line.subscription, line.period_end]):
+                for start, end in _months_of(periods[_period_of(line)]):
                     covered = Fraction(max(0, end - max(start, line.period_start)), end - start)
                     by_month[start, end] += sign * covered * plan["monthly_credits"] * line.item.quantity * MILLION
             whole = sum(map(round, by_month.values()))
@@ -83,6 +83,10 @@ class Model:
             if not s.status.startswith("incomplete"):
                 current[s.metadata["creditd_account"]] = (PLANS[s.item.price.id][0], s.status, s.cancel_at is not None)
         return current
+
+
+def _period_of(line):
+    return line.subscription, line.item.price.interval, line.period_end
 
 
 def _months_of(line):
