@@ -108,9 +108,13 @@ async def _post(connection: Connection, news: News, clock: Clock) -> tuple[list[
         for p in paid
     ]
     months = [PlanChange(plan, reversed_cents, news.events, books.now) for plan in plans]
-    await _load_for(books, purchases, months)
-
     changes: list[PurchaseChange | PlanChange] = [*purchases, *months]
+    needs: Counter[str] = Counter()
+    for change in changes:
+        needs[change.account] += max(0, change.to_take)
+    await _load_named_by(books, purchases, months)
+    await books.load_to_spend(needs)
+
     for change in changes:
         change.give(books[change.account])
     for change in changes:
@@ -121,7 +125,7 @@ async def _post(connection: Connection, news: News, clock: Clock) -> tuple[list[
 
 async def _invoices_by_plan(connection: Connection, news: News) -> list[list[Invoice]]:
     """All invoices, old and new, of each subscription to settle. The accounts must be locked."""
-    trials = [invoice for invoice in news.invoices.values() if any(line.trial and line.rate for line in invoice.lines)]
+    trials = [invoice for invoice in news.invoices.values() if invoice.trial_line]
     had_trial = await accounts_with_trial(connection, {invoice.account for invoice in trials})
     for invoice in sorted(trials, key=lambda invoice: invoice.paid_at):
         invoice.has_trial = invoice.account not in had_trial
@@ -133,7 +137,7 @@ async def _invoices_by_plan(connection: Connection, news: News) -> list[list[Inv
     return [invoices for plan, invoices in by_plan.items() if plan in news.plans]
 
 
-async def _load_for(books: Books, purchases: Sequence[PurchaseChange], months: Sequence[PlanChange]) -> None:
+async def _load_named_by(books: Books, purchases: Sequence[PurchaseChange], months: Sequence[PlanChange]) -> None:
     await books.load_paid_by(
         [change.payment.session_id for change in purchases if change.to_take > 0]
         + [source for change in months if change.had_credits and change.updated for source in change.sources]
@@ -142,8 +146,3 @@ async def _load_for(books: Books, purchases: Sequence[PurchaseChange], months: S
         [change.payment.session_id for change in purchases if change.to_take < 0]
         + [step.invoice.id for change in months for step in change.steps if step.is_reversal and step.amount > 0]
     )
-    needs: Counter[str] = Counter()
-    changes: list[PurchaseChange | PlanChange] = [*purchases, *months]
-    for change in changes:
-        needs[change.account] += max(0, change.to_take)
-    await books.load_to_spend(needs)

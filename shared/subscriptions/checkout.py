@@ -25,11 +25,12 @@ log = structlog.get_logger()
 async def start_subscription(runtime: Runtime, order: Order, offer: Offer) -> Payment:
     account, plan = order.account, offer.plan
     async with lease(runtime.pool, f"subscribe:{account}"):
-        await _refuse_second(runtime, account)
-        if pending := [p for p in await subscription_checkouts(runtime.pool, account) if p.status == "pending"]:
+        checkouts = await subscription_checkouts(runtime.pool, account)
+        await _refuse_second(runtime, account, checkouts)
+        if pending := [payment for payment in checkouts if payment.status == "pending"]:
             for payment in pending:
                 await _close(runtime, payment)
-            await _refuse_second(runtime, account)
+            await _refuse_second(runtime, account, await subscription_checkouts(runtime.pool, account))
         trial_days = 0 if await _had_trial(runtime, account) else plan.trial_days
         price = offer.price.stripe_price
         session = await sell(runtime, order, lambda sale: runtime.gateway.open_subscription(sale, price, trial_days))
@@ -37,10 +38,9 @@ async def start_subscription(runtime: Runtime, order: Order, offer: Offer) -> Pa
         return await record_checkout(runtime, order, session, "subscription", [PaymentItem(plan.name, 1, *first_month)])
 
 
-async def _refuse_second(runtime: Runtime, account: str) -> None:
+async def _refuse_second(runtime: Runtime, account: str, checkouts: list[Payment]) -> None:
     """A checkout may name a subscription of which no event has told us yet. That has not ended either."""
     subscriptions = await subscriptions_of(runtime.pool, account)
-    checkouts = await subscription_checkouts(runtime.pool, account)
     started = {s.id for s in subscriptions} | {payment.subscription for payment in checkouts if payment.subscription}
     if started - {s.id for s in subscriptions if s.state.status in ENDED}:
         raise Conflict("already_subscribed", "This account has a subscription: change or cancel it in the portal.")

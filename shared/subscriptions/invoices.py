@@ -55,6 +55,11 @@ class Invoice(Struct):
     posted: dict[int, Share] = {}  # by the month's end
     release_at: datetime | None = None
 
+    @property
+    def trial_line(self) -> Line | None:
+        """The line that would use up the account's trial. One of no credits would not."""
+        return next((line for line in self.lines if line.trial and line.rate), None)
+
 
 def unknown_prices(catalog: Catalog, paid: PaidInvoice) -> set[str]:
     """Prices that keep an invoice from being valued. One billed in full beside a known plan is an add-on."""

@@ -36,8 +36,8 @@ def value_months(invoices: Sequence[Invoice], reversed_cents: Mapping[str, int])
 
 
 def _counted_lines(invoice: Invoice) -> list[Line]:
-    trials = [line for line in invoice.lines if line.trial and line.rate]
-    return [line for line in invoice.lines if not line.trial] + (trials[:1] if invoice.has_trial else [])
+    trial = invoice.trial_line if invoice.has_trial else None
+    return [line for line in invoice.lines if not line.trial] + ([trial] if trial else [])
 
 
 def _slices(line: Line, charges: Sequence[Line]) -> Iterator[tuple[int, int, Fraction | int]]:
