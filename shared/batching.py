@@ -3,6 +3,7 @@
 import asyncio
 from collections import deque
 from collections.abc import Awaitable, Callable, Sequence
+from itertools import chain, islice
 from typing import Generic, TypeVar
 
 from shared.errors import Unavailable
@@ -80,3 +81,11 @@ class Batcher(Generic[Item, Result]):
             self._waiting.popleft()
             self._queued -= count
         return batch
+
+
+async def as_one_batch(
+    run: Callable[[list[Item]], Awaitable[Sequence[Result]]], parts: Sequence[Sequence[Item]]
+) -> list[list[Result]]:
+    """Run the items of several callers together, and give each caller the results of its own."""
+    results = iter(await run(list(chain(*parts))))
+    return [list(islice(results, len(part))) for part in parts]

@@ -5,11 +5,10 @@ import time
 from collections.abc import Awaitable, Callable, Collection, Sequence
 from contextlib import suppress
 from functools import partial
-from itertools import chain, islice
 from typing import Generic, TypeVar
 from weakref import WeakValueDictionary
 
-from shared.batching import Batcher
+from shared.batching import Batcher, as_one_batch
 from shared.database import Pool, isolating
 from shared.deadline import REQUEST_S
 from shared.errors import Unavailable
@@ -69,9 +68,9 @@ class Aside(Generic[Item, Result]):
     async def _run(self, account: str, is_suspect: bool, parts: list[Sequence[Item]]) -> list[list[Result | Exception]]:
         if not await self._locks.comes_free(account, within_s=1):
             raise Locked
-        results = iter(await self._take_turn(is_suspect, list(chain(*parts))))
+        results = await as_one_batch(partial(self._take_turn, is_suspect), parts)
         self.lanes.pop(account, None)
-        return [list(islice(results, len(part))) for part in parts]
+        return results
 
     async def _take_turn(self, is_suspect: bool, items: Sequence[Item]) -> list[Result | Exception]:
         """A suspect first has a shared batch's short time, so that the innocent never queue behind a long try."""

@@ -142,6 +142,22 @@ async def test_a_lone_spend_does_not_wait_for_a_batch(world, monkeypatch):
     assert {result["status"] for result in await batch} == {200}
 
 
+async def test_requests_that_wait_for_a_lane_share_a_batch_and_none_is_cut(world):
+    batches = []
+
+    async def execute(_alone, items):
+        batches.append(len(items))
+        return items
+
+    lanes = Lanes(world.pool, execute)
+    sizes = (300, 700, 600, 600)
+    requests = [
+        [SimpleNamespace(account="user:u1", request=r, number=n) for n in range(k)] for r, k in enumerate(sizes)
+    ]
+    assert await asyncio.gather(*map(lanes.submit_many, requests)) == requests
+    assert batches == [1000, 600, 600]
+
+
 async def test_a_locked_account_fails_only_its_own_items(world, monkeypatch):
     monkeypatch.setattr("shared.ledger.aside.MAX_LOCKED_S", 0.1)
     await asyncio.gather(world.give(10), world.give(10, user_id="u2"))
@@ -187,7 +203,7 @@ async def test_requests_for_an_account_that_is_set_aside_each_keep_their_order(w
 
 
 async def test_items_keep_their_order_when_a_batch_is_sent_again_after_a_lost_connection(world, monkeypatch):
-    await world.give(MAX_BULK)
+    await world.give(500)
     save = Books.save
 
     async def lost(*_):
@@ -195,9 +211,9 @@ async def test_items_keep_their_order_when_a_batch_is_sent_again_after_a_lost_co
         raise ConnectionResetError
 
     monkeypatch.setattr(Books, "save", lost)
-    items = [item(n) for n in range(2 * MAX_BULK)]
+    items = [item(n) for n in range(1000)]
     assert (await world.as_service("/spend/batch", {"items": items})).status_code == 503
-    assert [result["status"] for result in await send(world, items)] == [200] * MAX_BULK + [402] * MAX_BULK
+    assert [result["status"] for result in await send(world, items)] == [200] * 500 + [402] * 500
 
 
 async def test_an_item_with_half_an_emoji_fails_alone(world):
