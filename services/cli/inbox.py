@@ -67,7 +67,7 @@ def show_event(event_id: str) -> None:
 @click.option("--dead", is_flag=True, help="Replay every dead event, oldest first.")
 def replay_events(event_id: str | None, dead: bool) -> None:
     """Try events again now, with this command's settings and catalog."""
-    if dead == bool(event_id):
+    if event_id == "" or dead == (event_id is not None):
         raise click.UsageError("Give an event's id, or --dead.")
 
     async def replay(runtime: Runtime) -> list[inbox.Event]:

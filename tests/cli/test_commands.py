@@ -80,7 +80,8 @@ async def test_catch_up_finds_events_and_replay_applies_the_dead_ones(run, live_
 
     fixed = tmp_path / "catalog.toml"
     fixed.write_text(CATALOG_PATH.read_text().replace("price_basic_old", "price_unlisted"))
-    assert (await run("events", "replay", "", CREDITD_CATALOG=str(fixed))).returncode == 2  # as from an unset "$ID"
+    for unset in (("",), ("", "--dead")):  # as from an unset "$ID"
+        assert (await run("events", "replay", *unset, CREDITD_CATALOG=str(fixed))).returncode == 2
     assert (await run("events", "replay", "--dead", CREDITD_CATALOG=str(fixed))).stdout.count("applied") == 3
     assert await live_world.balance() == "1007"
 
