@@ -5,15 +5,16 @@ import time
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from functools import cache
 from http import HTTPMethod, HTTPStatus
+from typing import TypeGuard
 
 import msgspec
 import structlog
 from prometheus_client import Histogram
 from starlette.exceptions import HTTPException
-from starlette.requests import Request
+from starlette.requests import HTTPConnection, Request
 from starlette.responses import Response
-from starlette.routing import BaseRoute, Match, Route, Router
-from starlette.types import Message, Receive, Scope, Send
+from starlette.routing import BaseRoute, Mount, Route, Router
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from shared import metrics
 from shared.database import is_outage
@@ -80,9 +81,17 @@ def error_response(error: Exception) -> Response:
     return _problem_response(problem.status, problem_body(problem), headers)
 
 
+def header(connection: HTTPConnection, name: bytes) -> str:
+    """The first of that lower-case name, or nothing. For busy routes: `connection.headers` costs far more."""
+    for key, value in connection.scope["headers"]:
+        if key == name:
+            return str(value, "latin-1")
+    return ""
+
+
 async def read_body(request: Request, limit_bytes: int) -> bytes:
     """The body, refused as soon as it is known to be too large, with or without a Content-Length."""
-    body, size, has_more = bytearray(), int(request.headers.get("content-length", 0)), True
+    body, size, has_more = bytearray(), int(header(request, b"content-length") or 0), True
     with paused():  # the connection has its own deadline for a body
         while has_more and size <= limit_bytes:
             message = await request.receive()
@@ -168,7 +177,9 @@ class App:
 
     def __init__(self, routes: Sequence[BaseRoute]) -> None:
         self._router = Router(routes, redirect_slashes=False)  # Stripe takes a redirect for a failure
-        self._fixed = _by_fixed_path(routes)
+        self._by_method: dict[str, list[Route | Mount]] = {
+            method: [route for route in routes if _may_take(route, method)] for method in _METHODS
+        }
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         scope["app"] = self  # which makes the router raise its 404 and 405
@@ -184,26 +195,25 @@ class App:
             return send(message)
 
         try:
-            if route := self._fixed.get((scope.get("method"), scope.get("path"))):
-                scope["route"] = route
-                await route.app(scope, receive, timed_send)
-            else:
-                await self._router(scope, receive, timed_send)
+            await self._route(scope)(scope, receive, timed_send)
         except Exception as error:
             if answered:
                 raise
             await error_response(error)(scope, receive, timed_send)
 
+    def _route(self, scope: Scope) -> ASGIApp:
+        """What the router would find, in a tenth of its time. It still sees to WebSockets, 404s and 405s."""
+        for route in self._by_method.get(scope.get("method", ""), ()):
+            if route.path_regex.match(scope["path"]):
+                scope["route"] = route
+                if route.param_convertors:
+                    scope.update(route.matches(scope)[1])
+                return route.app
+        return self._router
 
-def _by_fixed_path(routes: Sequence[BaseRoute]) -> dict[tuple[object, object], Route]:
-    """What the router would find for each method and path with no parameters, as it tries its routes in turn."""
-    fixed: dict[tuple[object, object], Route] = {}
-    for route in (route for route in routes if isinstance(route, Route) and not route.param_convertors):
-        for method in route.methods or ():
-            scope = {"type": "http", "method": method, "path": route.path}
-            if next(each for each in routes if each.matches(scope)[0] is Match.FULL) is route:
-                fixed[method, route.path] = route
-    return fixed
+
+def _may_take(route: BaseRoute, method: str) -> TypeGuard[Route | Mount]:
+    return isinstance(route, Mount) or (isinstance(route, Route) and method in (route.methods or _METHODS))
 
 
 @cache

@@ -1,5 +1,6 @@
 """The API's routes, put together."""
 
+from collections.abc import Awaitable
 from functools import cache, partial
 
 from starlette.middleware.cors import CORSMiddleware
@@ -92,8 +93,8 @@ def with_cors(app: ASGIApp, settings: ApiSettings) -> ASGIApp:
         expose_headers=["Retry-After"],
     )
 
-    async def dispatch(scope: Scope, receive: Receive, send: Send) -> None:
+    def dispatch(scope: Scope, receive: Receive, send: Send) -> Awaitable[None]:
         wanted = b"origin" in dict(scope["headers"]) and scope["path"].startswith(("/api/", "/openapi"))
-        await (cors if wanted else app)(scope, receive, send)
+        return (cors if wanted else app)(scope, receive, send)
 
     return dispatch

@@ -23,7 +23,7 @@ from services.api.misnomers import Meaning, refuse_misnomers, refuse_organisatio
 from services.api.paging import Pages
 from services.api.parsing import decode_body, parse_body, parse_path, parse_query
 from services.api.waiting import Waiting
-from services.web import endpoint, json_response, read_body
+from services.web import endpoint, header, json_response, read_body
 from shared.accounts import OrgId, UserId
 from shared.batching import Batcher
 from shared.idempotency import Attempt
@@ -113,8 +113,12 @@ class Call:
         org_id = query.org_id if org_id is None else org_id
         return await self.api.guard.account(self.caller, query.user_id, org_id, billing=True)
 
+    @property
+    def idempotency_key(self) -> str:
+        return header(self.request, b"idempotency-key")
+
     def attempt(self, account: str, operation: str, request: object) -> Attempt:
-        return Attempt.of(account, operation, self.request.headers.get("idempotency-key"), request)
+        return Attempt.of(account, operation, self.idempotency_key, request)
 
 
 @dataclass(frozen=True)
@@ -141,17 +145,10 @@ class Operation:
     def answer(self) -> Any:
         return get_type_hints(self.handler)["return"]
 
-    @property
-    def _has_only_body(self) -> bool:
-        return self.parameters.keys() == {"body"}
-
     async def respond(self, api: Api, request: Request) -> Response:
         caller = _NOBODY if self.access is Access.PUBLIC else await api.guard.admit(request, self.access)
         body = b"" if self.method == "GET" else await read_body(request, self.max_body_bytes)
-        if self.misnomers is not None and isinstance(fields := decode_body(body), dict):
-            refuse_misnomers(self.misnomers, caller, request.query_params, fields)
-        if request.scope["query_string"] and self._has_only_body and isinstance(fields := decode_body(body), dict):
-            refuse_organisation_in_query(request.query_params, fields)
+        self._refuse_what_would_be_ignored(caller, request, body)
         arguments = {}
         for name, shape in self.parameters.items():
             if name == "query":
@@ -161,7 +158,17 @@ class Operation:
             else:
                 arguments[name] = parse_path(name, request.path_params[name], shape)
         answer = await self.handler(Call(api, request, caller), **arguments)
-        return Response(status_code=204) if answer is None else json_response(answer, self.status)
+        response = Response(status_code=204) if answer is None else json_response(answer, self.status)
+        response.raw_headers.append((b"cache-control", b"no-store"))
+        return response
+
+    def _refuse_what_would_be_ignored(self, caller: Caller, request: Request, body: bytes) -> None:
+        has_stray_query = request.scope["query_string"] and self.parameters.keys() == {"body"}
+        if (self.misnomers is not None or has_stray_query) and isinstance(fields := decode_body(body), dict):
+            if self.misnomers is not None:
+                refuse_misnomers(self.misnomers, caller, request.query_params, fields)
+            if has_stray_query:
+                refuse_organisation_in_query(request.query_params, fields)
 
 
 class Routes:
@@ -220,10 +227,8 @@ def bind(api: Api, operations: Iterable[Operation]) -> list[Route]:
         by_path.setdefault(operation.path, {})[operation.method] = operation
 
     def route(path: str, methods: dict[str, Operation]) -> Route:
-        async def respond(request: Request) -> Response:
-            response = await methods["GET" if request.method == "HEAD" else request.method].respond(api, request)
-            response.raw_headers.append((b"cache-control", b"no-store"))
-            return response
+        def respond(request: Request) -> Awaitable[Response]:
+            return methods["GET" if request.method == "HEAD" else request.method].respond(api, request)
 
         # An id may hold a slash, which the server has decoded by the time we see the path.
         pattern = path.replace("{org_id}", "{org_id:any_id}").replace("{user_id}", "{user_id:any_id}")
