@@ -38,9 +38,8 @@ WHERE id = ANY($2)
 """
 
 _ACCOUNTS = """
-SELECT subscription, array_agg(DISTINCT found.account) FROM invoices, LATERAL (
-    SELECT account UNION ALL SELECT value FROM jsonb_each_text(moved)
-) AS found (account) WHERE subscription = ANY($1) GROUP BY subscription
+SELECT subscription, account, ARRAY(SELECT value FROM jsonb_each_text(moved))
+FROM (SELECT DISTINCT subscription, account, moved FROM invoices WHERE subscription = ANY($1)) AS alike
 """
 
 
@@ -95,7 +94,8 @@ class Scope(Struct, frozen=True):
     async def accounts(self, reader: Reader) -> set[str]:
         """Every account that settling may post to."""
         rows = await reader.fetch(_ACCOUNTS, list(self.customers)) if self.customers else []
-        accounts = {account for row in rows for account in row[1]} | {invoice.account for invoice in self.new}
+        accounts = {account for _, first, moved_to in rows for account in (first, *moved_to)}
+        accounts |= {invoice.account for invoice in self.new}
         invoiced = {row[0] for row in rows} | {invoice.subscription for invoice in self.new}
         return accounts | {each.account for each in self.subscriptions.values() if each.id in invoiced}
 

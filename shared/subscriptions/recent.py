@@ -15,12 +15,14 @@ NO_NEWS = 2**62  # of any period
 # From the period before the last that was paid for, or before the earliest that there is news of.
 _RECENT = f"""
 SELECT recent.* FROM unnest($1::text[], $2::bigint[]) AS named (subscription, since), LATERAL (
-    SELECT least(since, coalesce((lines -> 0 ->> 'start')::bigint, 0)) AS cut FROM invoices
-    WHERE subscription = named.subscription ORDER BY paid_at DESC LIMIT 1
+    SELECT cut, jsonb_build_object('cut', cut) AS variables FROM (
+        SELECT least(since, coalesce((lines -> 0 ->> 'start')::bigint, 0)) AS cut
+        FROM (SELECT lines FROM invoices WHERE subscription = named.subscription ORDER BY paid_at DESC LIMIT 1) AS one
+    ) AS found OFFSET 0  -- so that this is worked out once, and not for each invoice
 ) AS last, LATERAL (
     {SELECT} WHERE subscription = named.subscription AND (
         paid_at >= to_timestamp(cut) OR release_at IS NOT NULL OR unpriced IS NOT NULL OR {IS_STALE}
-        OR jsonb_path_exists(lines, '$[*] ? (@.end >= $cut)', jsonb_build_object('cut', cut))
+        OR jsonb_path_exists(lines, '$[*] ? (@.end >= $cut)', variables)
         OR (SELECT true FROM grants WHERE source = invoices.id AND good_until >= cut LIMIT 1)  -- they came late
     ) OFFSET 0
 ) AS recent
