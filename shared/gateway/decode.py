@@ -68,11 +68,8 @@ class Decoder:
     def _facts(self, event: shapes.Event) -> tuple[Fact, ...]:
         data = event.data.object
         match event.type.split("."):
-            case ["checkout", "session", "completed"] if card := self._card_saved(data, event.created):
-                return (card,)
             case ["checkout", "session", happened]:
-                checkout = self.checkout(data, event.created, happened)
-                return (checkout, *(charged(data, checkout.payment_intent) if checkout.payment_intent else ()))
+                return self._session_event(data, event.created, happened)
             case ["customer", "subscription", _]:
                 return (self.subscription(data, event.created, event.data.previous_attributes),)
             case ["customer", "deleted"]:
@@ -88,8 +85,17 @@ class Decoder:
             case _:
                 return (reversal("refund", read(data, shapes.Reversal), event.created),)
 
-    def checkout(self, data: Json, as_of: int, happened: str | None = None) -> Checkout:
+    def _session_event(self, data: Json, as_of: int, happened: str) -> tuple[Fact, ...]:
         owned = read(data, shapes.Owned)
+        if happened == "completed" and (card := self._card_saved(owned, data, as_of)):
+            return (card,)
+        checkout = self._checkout(owned, data, as_of, happened)
+        return (checkout, *(charged(data, checkout.payment_intent) if checkout.payment_intent else ()))
+
+    def checkout(self, data: Json, as_of: int, happened: str | None = None) -> Checkout:
+        return self._checkout(read(data, shapes.Owned), data, as_of, happened)
+
+    def _checkout(self, owned: shapes.Owned, data: Json, as_of: int, happened: str | None) -> Checkout:
         account, credits_text = self._account(owned.metadata), (owned.metadata or {}).get(CREDITS_KEY)
         if (account is None and credits_text is None) or owned.mode not in ("payment", "subscription"):
             raise NotOurs(f"the Checkout Session is not a payment with metadata.{ACCOUNT_KEY}")
@@ -114,8 +120,7 @@ class Decoder:
             email=as_email(session.customer_details and session.customer_details.email),
         )
 
-    def _card_saved(self, data: Json, as_of: int) -> CardSaved | None:
-        owned = read(data, shapes.Owned)
+    def _card_saved(self, owned: shapes.Owned, data: Json, as_of: int) -> CardSaved | None:
         if owned.mode != "setup" or not (account := self._top_up_account(owned.metadata)):
             return None
         session = read(data, shapes.Session)
