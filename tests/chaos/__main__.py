@@ -2,6 +2,7 @@
 
 import argparse
 import gc
+import signal
 import sys
 import tempfile
 
@@ -20,6 +21,7 @@ parser.add_argument("--stall", type=int, default=30, metavar="S", help="how long
 parser.add_argument("--logs", help="keep the processes' logs in this folder")
 options = parser.parse_args()
 configure_logging("warning", "text")
+signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it ends the processes that it started
 gc.set_threshold(50_000, 20, 1000)  # a full collection of a long history would stall the sandbox for seconds
 
 with tempfile.TemporaryDirectory(prefix="creditd-") as scratch:

@@ -34,7 +34,7 @@ class Faults:
             self.inflicted[name] += 1
 
         names = [fault.__name__.replace("_", " ") for fault in faults]
-        self.rig.say(f"{' and '.join(names)}, after {len(self.load.used)} events")
+        self.rig.say(f"{' and '.join(names)}, after {len(self.load.used)} events, {await self.rig.backlog()} queued")
         delays_s = (self.random.uniform(0, 0.5) * (len(faults) > 1) for _ in faults)
         await asyncio.gather(*map(strike, names, faults, delays_s))
         self.overlapping += len(faults) * (len(faults) > 1)

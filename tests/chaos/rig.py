@@ -25,6 +25,8 @@ from tests.support.billing import Stripe, environment, write_catalog
 from tests.support.cluster import Cluster, creditd
 from tests.support.world import eventually
 
+_MOST_QUEUED = 2000  # before a fault: enough to keep the workers busy, and more than killed ones have leased
+
 
 class Rig:
     def __init__(self):
@@ -83,8 +85,13 @@ class Rig:
         return all(isinstance(answer, httpx2.Response) and answer.is_success for answer in answers)
 
     async def keep_up(self):
-        """Billing waits for the courier, or a long run would inflict its faults ahead of its events."""
-        await eventually(lambda: self.courier.behind < 500, 300)
+        """Billing waits for the courier and the workers. Otherwise what a slow machine leaves undone would pile up."""
+
+        async def is_near():
+            await asyncio.sleep(0.1)
+            return self.courier.behind < 500 and await self.backlog() < _MOST_QUEUED
+
+        await eventually(is_near, 300)
 
     async def quiet(self):
         async def is_quiet():
