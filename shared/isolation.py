@@ -15,6 +15,7 @@ from shared.deadline import TIMER_EARLY_S
 Item = TypeVar("Item")
 
 LOCK_WAIT_MS = 400
+PATIENT_WAIT_MS = 1500  # longer than another worker's batch takes, even on a busy machine
 SHARED_S = 2  # for each statement of a batch
 ALONE_S = 7  # for each statement of one item that was set aside
 _WHOLE_S = 3  # more for the whole transaction
@@ -35,19 +36,25 @@ class TooSlow(Stalled):
 
 
 @asynccontextmanager
-async def limited(pool: Pool, *, alone: bool = False) -> AsyncIterator[Connection]:
-    limit_s = ALONE_S if alone else SHARED_S
+async def limited(pool: Pool, *, alone: bool = False, patient: bool = False) -> AsyncIterator[Connection]:
+    """A `patient` one waits longer for locks, which it may only while it has no account's: see `end_patience`."""
+    limit_s, lock_ms = ALONE_S if alone else SHARED_S, PATIENT_WAIT_MS if patient else LOCK_WAIT_MS
     with _stalling(limit_s):
         async with (
             asyncio.timeout(limit_s + _WHOLE_S),
-            transaction(pool, statement_ms=round(limit_s * 1000), lock_ms=LOCK_WAIT_MS) as connection,
+            transaction(pool, statement_ms=round(limit_s * 1000), lock_ms=lock_ms) as connection,
         ):
             yield connection
 
 
+async def end_patience(connection: Connection) -> None:
+    """Call this before locking accounts, as from then on their spends wait whenever this transaction does."""
+    await connection.execute(f"SET LOCAL lock_timeout = {LOCK_WAIT_MS}")
+
+
 @asynccontextmanager
 async def briefly(pool: Pool) -> AsyncIterator[Connection]:
-    """The same for a batch that opens no transaction."""
+    """`limited`, for a batch that opens no transaction."""
     with _stalling(SHARED_S):
         async with pool.acquire() as connection, asyncio.timeout(SHARED_S):
             yield connection

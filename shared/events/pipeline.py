@@ -198,7 +198,9 @@ async def _set_aside(runtime: Runtime, batch: Sequence[_Work], stall: Stalled, *
 async def _commit(runtime: Runtime, before_asking: bool, batch: Sequence[_Work]) -> list[bool]:
     """For each event: whether it has left something to do at once."""
     heard = [(work, work.notice) for work in batch if work.notice]
-    async with limited(runtime.pool, alone=len(batch) == 1 and batch[0].stored.failures > 0) as connection:
+    is_suspect = len(batch) == 1 and batch[0].stored.failures > 0
+    # Events about one payment are often in two workers' batches. Waiting for the other costs less than a stall.
+    async with limited(runtime.pool, alone=is_suspect, patient=len(batch) > 1) as connection:
         outcomes, news = await hear(runtime, connection, [notice for _, notice in heard])
         for (work, _), outcome in zip(heard, outcomes, strict=True):
             work.outcome = outcome

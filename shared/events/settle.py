@@ -19,7 +19,7 @@ from shared.events.news import News
 from shared.events.outcome import Outcome
 from shared.events.telling import accounts_to_tell, messages_of
 from shared.gateway.facts import Notice, is_invoice
-from shared.isolation import Locked, limited, sweep_around_stalls
+from shared.isolation import Locked, end_patience, limited, sweep_around_stalls
 from shared.ledger.books import Books
 from shared.ledger.model import Entry
 from shared.live import Change
@@ -135,6 +135,7 @@ async def _post(runtime: Runtime, connection: Connection, news: News) -> tuple[l
     accounts |= await scope.accounts(connection)
     accounts |= top_ups.accounts_in(news)
     accounts |= accounts_to_tell(news) if runtime.settings.notify else set()
+    await end_patience(connection)
     books = await runtime.desk.lock(connection, accounts)
 
     await _allot_trials(connection, new)

@@ -18,7 +18,7 @@ from shared.ledger.books import Books
 from shared.ledger.commands import Give, Spend
 from shared.ledger.model import Account, Cause, Claim
 from tests.support.billing import DAY
-from tests.support.world import holding, only
+from tests.support.world import eventually, holding, only
 from workers.jobs import expire_credits
 
 OTHERS = [f"u{n}" for n in range(2, 12)]  # enough to be in every lane
@@ -85,6 +85,51 @@ async def test_a_batch_of_events_applies_around_a_locked_account(world):
         assert [tuple(row) for row in waiting] == [("user:u1", 0, "another transaction holds a lock that it needs")] * 2
     await world.retry_now()
     assert (await world.balance(), await world.unsettled()) == ("82", [])
+
+
+def holding_id(world, stripe_id):
+    """As another worker does, for as long as its batch takes."""
+    return holding(world, f"SELECT pg_advisory_xact_lock(hashtextextended('{stripe_id}', 0))")
+
+
+@pytest.fixture
+def endless_patience(monkeypatch):
+    monkeypatch.setattr(isolation, "PATIENT_WAIT_MS", 30_000)
+    monkeypatch.setattr(isolation, "SHARED_S", 30)
+
+
+@pytest.mark.parametrize("shared", ["payment", "billing"])
+async def test_a_batch_of_events_waits_for_another_workers_and_is_not_broken_up(world, endless_patience, shared):
+    ids = {"payment": world.stripe.buy(7), "billing": f"billing of {world.stripe.subscribe()}"}
+    outwaited = f"""SELECT true FROM pg_locks JOIN pg_database ON oid = database WHERE datname = current_database()
+                    AND waitstart < now() - interval '{2 * isolation.LOCK_WAIT_MS} ms'"""
+    async with holding_id(world, ids[shared]):
+        batch = asyncio.create_task(world.process(world.take_events()))
+        await eventually(lambda: world.pool.fetchval(outwaited))
+        assert (await world.as_service("/spend", {"user_id": "u1", "amount": 1})).status_code == 402  # it is not locked
+    await batch
+    assert await world.balance() == "1007"
+    assert await world.pool.fetchval("SELECT max(attempts + failures) FROM events") == 1
+
+
+async def test_a_batch_of_events_has_no_patience_once_it_has_locked_accounts(world, endless_patience):
+    await funded(world)
+    for user in ("u1", *OTHERS):
+        world.stripe.buy(7, account=f"user:{user}")
+    async with holding(world), asyncio.timeout(20):
+        await world.process(only(world.take_events(), "checkout.session.completed"))
+    assert (await world.balance(), await world.balance("user:u2")) == ("100", "107")
+
+
+async def test_a_batch_of_events_applies_around_a_payment_that_stays_locked(world, monkeypatch):
+    monkeypatch.setattr(isolation, "PATIENT_WAIT_MS", 100)
+    stuck, *_ = (world.stripe.buy(7, account=f"user:{user}") for user in ("u1", *OTHERS))
+    async with holding_id(world, stuck):
+        await world.process(only(world.take_events(), "checkout.session.completed"))
+        await world.sweep()
+        assert [await world.balance(f"user:{user}") for user in ("u1", *OTHERS)] == ["0"] + ["7"] * len(OTHERS)
+    await world.retry_now()
+    assert (await world.balance(), await world.unsettled()) == ("7", [])
 
 
 async def test_sweeps_pass_over_a_locked_account(world):
