@@ -85,17 +85,21 @@ class Movements:
         A claim takes its own grant's first. Those of an expired grant pay no other: they were never spent, so
         taking them back must cost nothing. The rest of them expire.
         """
+        if self.account.deficit:
+            self._post_paydown(self._pay_debts(grants, at), cause)
+        self._expire(grants)
+
+    def _pay_debts(self, grants: Sequence[Grant], at: datetime) -> int:
         paid = 0
         live = deque(in_spending_order(grant for grant in grants if not grant.expired_by(at)))
         paid_for = in_spending_order(grant for grant in grants if grant.source)
-        takings = self.takings.values() if self.account.deficit else ()
-        for debt in sorted((each for each in takings if each.grant_id is None and each.amount), key=lambda t: t.id):
+        debts = (each for each in self.takings.values() if each.grant_id is None and each.amount)
+        for debt in sorted(debts, key=lambda taking: taking.id):
             parts = self._draw_from((grant for grant in paid_for if debt.claim.is_on(grant)), debt.amount)
             for grant, part in parts + self._draw_in_turn(live, debt.amount - total(parts)):
                 paid += self._reduce(debt, part)
                 self._note_taking(debt.claim, grant, part, was_lapsed=grant.expired_by(at))
-        self._post_paydown(paid, cause)
-        self._expire(grants)
+        return paid
 
     def _post_paydown(self, amount: int, cause: Cause) -> None:
         if amount:
