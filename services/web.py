@@ -202,7 +202,7 @@ class App:
             await error_response(error)(scope, receive, timed_send)
 
     def _route(self, scope: Scope) -> ASGIApp:
-        """What the router would find, in a tenth of its time. It still sees to WebSockets, 404s and 405s."""
+        """What the router would find, only sooner. It still sees to WebSockets, 404s and 405s."""
         for route in self._by_method.get(scope.get("method", ""), ()):
             if route.path_regex.match(scope["path"]):
                 scope["route"] = route

@@ -5,22 +5,24 @@ cancelled work to end: `deadline` calls `on_expiry` at once, and `within` leaves
 """
 
 import asyncio
+import math
 from collections.abc import Awaitable, Callable
 from contextlib import AbstractContextManager, nullcontext
-from contextvars import ContextVar
+from contextvars import Context, ContextVar
 from typing import Any, TypeVar
 
 T = TypeVar("T")
+_Tick = tuple[asyncio.AbstractEventLoop, int]
 
 REQUEST_S = 9
 
 TIMER_EARLY_S = 0.01  # the most by which a timer may fire early
 
-_LEAST_TIMER_S = 0.01
+_TICK_S = 0.02  # the most by which a deadline may be late
 
 
 class Deadline:
-    """A pause only moves `_ends_at`. The timer looks at that when it fires, so most requests set just one."""
+    """A pause only moves `_ends_at`, which is looked at when the time that was first set has come."""
 
     def __init__(self, seconds: float, on_expiry: Callable[[], None] | None) -> None:
         self._seconds = seconds
@@ -35,11 +37,11 @@ class Deadline:
         assert task is not None
         self._task, self._cancelling = task, task.cancelling()
         self._ends_at = self._loop.time() + self._seconds
-        self._timer = self._loop.call_later(self._seconds, self._check)
+        self._check_in(self._seconds)
         self._token = _running.set(self)
 
     async def __aexit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        self._timer.cancel()
+        self._peers.discard(self)
         _running.reset(self._token)
         if self._expired and self._task.uncancel() <= self._cancelling and kind is asyncio.CancelledError:
             raise TimeoutError
@@ -55,10 +57,24 @@ class Deadline:
         if not self._pauses:
             self._ends_at += self._loop.time() - self._paused_at
 
+    def _check_in(self, seconds: float) -> None:
+        """Those of one tick share a timer, as one of its own would be a noticeable part of a request's cost."""
+        tick = self._loop, math.ceil((self._loop.time() + seconds) / _TICK_S)
+        if tick not in _by_tick:
+            _by_tick[tick] = set()
+            self._loop.call_at(tick[1] * _TICK_S, self._check_all, tick, context=Context())
+        self._peers = _by_tick[tick]
+        self._peers.add(self)
+
+    @staticmethod
+    def _check_all(tick: _Tick) -> None:
+        for each in _by_tick.pop(tick):
+            each._check()
+
     def _check(self) -> None:
         left_s = self._ends_at - (self._paused_at if self._pauses else self._loop.time())
         if left_s > 0:
-            self._timer = self._loop.call_later(max(left_s, _LEAST_TIMER_S), self._check)
+            self._check_in(max(left_s, _TICK_S))
             return
         self._expired = True
         if self._on_expiry:
@@ -66,6 +82,7 @@ class Deadline:
         self._task.cancel()
 
 
+_by_tick: dict[_Tick, set[Deadline]] = {}
 _running: ContextVar[Deadline | None] = ContextVar("deadline", default=None)
 _left_behind: set[asyncio.Future[Any]] = set()  # the loop keeps only weak references
 

@@ -67,10 +67,8 @@ class HttpConnection(HttpToolsProtocol):
             super().data_received(part)
             if self._head_bytes >= MAX_HEAD_BYTES or len(self.headers or ()) > MAX_HEADERS:
                 self._refuse_head()
-        if self._reading == "nothing" and not self._unanswered:
-            # Blank lines, or the end of a body that was answered early, have stopped uvicorn's keep-alive timer.
-            self._due_at = min(self._due_at, self.loop.time() + self.timeout_keep_alive)
-        elif self._reading == "no more":
+        self._time_idleness()
+        if self._reading == "no more":
             self._drop_parser()
         self._account_for_bytes()
 
@@ -125,7 +123,11 @@ class HttpConnection(HttpToolsProtocol):
             answered.body, answered.scope = bytearray(), _NO_SCOPE  # uvicorn would keep them until the next request
             if answered is self.cycle and self._reading != "head":
                 self._forget_head()
-        super().on_response_complete()
+        if self.pipeline:
+            super().on_response_complete()
+        elif not self.transport.is_closing():  # the same, without a keep-alive timer for each answer
+            self.flow.resume_reading()
+        self._time_idleness()
         if not self._unanswered:
             self._capacity.awaited[self] = None
             if self._refusal:
@@ -162,6 +164,11 @@ class HttpConnection(HttpToolsProtocol):
         self.transport.close()
         if self.transport.get_write_buffer_size():
             self.transport.abort()
+
+    def _time_idleness(self) -> None:
+        """From the last answer, or the end of a body that was answered early. Blank lines do not put it off."""
+        if self._reading == "nothing" and not self._unanswered:
+            self._due_at = min(self._due_at, self.loop.time() + self.timeout_keep_alive)
 
     def _account_for_bytes(self) -> None:
         """A request counts until it is whole and at work. The rest of a body that was answered early is not kept."""

@@ -143,6 +143,14 @@ async def test_a_silent_connection_is_closed_but_not_one_that_is_kept_alive_or_w
     assert await kept.send(GET).answer() == await waiting.answer() == OK
 
 
+@pytest.mark.parametrize("requests", [1, 3])
+async def test_a_connection_that_is_idle_after_its_answers_is_closed(serve, dial, monkeypatch, requests):
+    monkeypatch.setattr(server, "KEEP_ALIVE_S", 0.3)
+    wire = (await dial((await serve()).url)).send(GET * requests)
+    assert [await wire.answer() for _ in range(requests)] == [OK] * requests
+    assert await wire.rest() == b""
+
+
 @pytest.mark.parametrize("more", [b"\r\n", b"xx"], ids=["blank line", "rest of the body"])
 async def test_bytes_after_an_answer_do_not_keep_a_connection_for_ever(serve, dial, monkeypatch, more):
     monkeypatch.setattr(server, "KEEP_ALIVE_S", 0.3)

@@ -195,3 +195,26 @@ async def test_the_deadline_stands_still_until_the_last_of_several_pauses_ends()
     with pytest.raises(TimeoutError):
         await work()
     assert ended == [0.01, 0.5]
+
+
+async def test_deadlines_that_fall_together_each_cancel_only_their_own_block():
+    go_on = asyncio.Event()
+
+    async def hang():
+        async with deadline.deadline(0.1):
+            await go_on.wait()
+
+    async def leave_in_time():
+        async with deadline.deadline(0.1):
+            pass
+        await go_on.wait()
+
+    async def pause():
+        async with deadline.deadline(0.1):
+            with deadline.paused():
+                await go_on.wait()
+
+    spared = asyncio.gather(leave_in_time(), pause())
+    ends = await asyncio.gather(hang(), hang(), return_exceptions=True)
+    go_on.set()
+    assert ([type(end) for end in ends], await spared) == ([TimeoutError] * 2, [None] * 2)
