@@ -6,6 +6,8 @@ Whatever slows the machine for more than a moment slows both turns of a round, a
 import statistics
 from dataclasses import dataclass
 
+import psutil
+
 TURN_S = 0.8
 _WARM_UP = 500
 
@@ -14,6 +16,7 @@ _WARM_UP = 500
 class Verdict:
     ours: list
     theirs: list
+    stolen: float  # the share of the cores' time that a virtual machine's host gave to others
 
     def figures(self, key="rate"):
         """Each side's median, the median ratio, and the ratios between which the middle half of the rounds lie."""
@@ -25,6 +28,7 @@ class Verdict:
             "ratio": ratio,
             "low": low,
             "high": high,
+            "stolen": self.stolen,
         }
 
     def median(self, key):
@@ -38,9 +42,10 @@ async def duel(ours, theirs, rounds, turn_s=TURN_S):
     """
     sides = [(ours, []), (theirs, [])]
     rates = {run: (await run(_WARM_UP))["rate"] for run, _ in sides}
+    psutil.cpu_times_percent()  # the next call reports on the time from here
     for number in range(-1, rounds):  # the first only warms up
         for run, turns in sides if number % 2 else reversed(sides):
             figures = await run(max(50, round(rates[run] * turn_s)))
             rates[run] = figures["rate"]
             turns += [figures] * (number >= 0)
-    return Verdict(*(turns for _, turns in sides))
+    return Verdict(*(turns for _, turns in sides), getattr(psutil.cpu_times_percent(), "steal", 0) / 100)

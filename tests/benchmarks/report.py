@@ -91,6 +91,7 @@ def _duels(figures, listed, form):
             form.format(found["theirs"]),
             f"**{found['ratio']:.2f}×**",
             f"{found['low']:.2f} to {found['high']:.2f}",
+            f"{found['stolen']:.0%}",
         )
         for key, name, rival in listed
         if (found := figures.get(key))
@@ -98,7 +99,7 @@ def _duels(figures, listed, form):
 
 
 def tables(figures, rounds):
-    others, heads = [], ("creditd", "Against", "That", "Ratio", "Middle half")
+    others, heads = [], ("creditd", "Against", "That", "Ratio", "Middle half", "Stolen")
     for name, text in OTHERS:
         with suppress(KeyError):
             others.append(
