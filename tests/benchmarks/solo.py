@@ -119,6 +119,7 @@ async def drain(rig, *, count, workers):
     for worker in crew:
         worker.popen.send_signal(signal.SIGSTOP)
     await send(receiver.port, PURCHASES.spread(count, ACCOUNTS))
+    assert receiver.metric("creditd_backlog_events") == count, "a worker began early"
     queued_bytes = receiver.metric("creditd_backlog_bytes") / count
     started = time.perf_counter()
     for worker in crew:

@@ -2,10 +2,11 @@
 
 import asyncio
 import itertools
-import json
+import re
 import secrets
 from collections import Counter
 from functools import partial
+from uuid import uuid4
 
 from tests.benchmarks.duel import duel
 from tests.benchmarks.load import CONNECTIONS, request, send
@@ -15,6 +16,7 @@ from tests.support.billing import bearer, write_catalog
 
 BATCH = 1000
 PATH = "/api/v1/credits"
+_ID = re.compile(rb'"id":"(.+?)"')
 _METERED = {"meter": "openai/gpt-5", "units": {"input_tokens": 8000, "output_tokens": 0}}  # one credit
 
 
@@ -58,10 +60,10 @@ class Spender:
         """Each connection captures its hold as soon as it has it."""
 
         def capture(answer):
-            return answer.startswith(b"201") and self.post(
-                f"/holds/{json.loads(answer[3:])['id']}/capture", {"amount": "1"}
-            )
+            return answer.startswith(b"201") and ready.replace(blank.encode(), _ID.search(answer)[1])
 
+        blank = str(uuid4())
+        ready = self.post(f"/holds/{blank}/capture", {"amount": "1"})
         holds = [self.post("/holds", {"user_id": user, "amount": "2"}) for user in self._users(count, ACCOUNTS)]
         return {"rate": (await send(self.port, holds, then=capture)).rate / 2}
 
