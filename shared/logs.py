@@ -34,7 +34,7 @@ def configure_logging(level: str, style: str) -> None:
 
 
 def _add_timestamp(_logger: object, _level: str, line: structlog.typing.EventDict) -> structlog.typing.EventDict:
-    """As structlog's ISO stamp, in a third of the time: a worker writes two lines for each event."""
+    """The same as structlog's ISO stamp, for less: a worker writes two lines for each event."""
     line["timestamp"] = msgspec.to_builtins(datetime.now(UTC))
     return line
 

@@ -1,6 +1,5 @@
 """The API's routes, put together."""
 
-from collections.abc import Awaitable
 from functools import cache, partial
 
 from starlette.middleware.cors import CORSMiddleware
@@ -93,8 +92,8 @@ def with_cors(app: ASGIApp, settings: ApiSettings) -> ASGIApp:
         expose_headers=["Retry-After"],
     )
 
-    def dispatch(scope: Scope, receive: Receive, send: Send) -> Awaitable[None]:
+    async def dispatch(scope: Scope, receive: Receive, send: Send) -> None:
         wanted = b"origin" in dict(scope["headers"]) and scope["path"].startswith(("/api/", "/openapi"))
-        return (cors if wanted else app)(scope, receive, send)
+        await (cors if wanted else app)(scope, receive, send)
 
     return dispatch

@@ -26,7 +26,6 @@ class Server(uvicorn.Server):
             ws=SocketConnection,
             ws_max_size=MAX_MESSAGE_BYTES,
             ws_per_message_deflate=False,  # which would take far more memory than the messages do
-            interface="asgi3",
             lifespan="off",
             log_config=None,
             access_log=False,

@@ -44,7 +44,7 @@ class Movements:
         self.stages: list[Stage] = []
         self._staged = 0  # entries
         self._last_taking: UUID | None = None
-        self._queue: deque[Grant]  # in spending order,
+        self._queue: deque[Grant] = deque()  # in spending order,
         self._queued = -1  # while this is the number of grants, and none has been refilled or has a new expiry
 
     # What an app can see
