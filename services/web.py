@@ -11,7 +11,7 @@ import msgspec
 import structlog
 from prometheus_client import Histogram
 from starlette.exceptions import HTTPException
-from starlette.requests import HTTPConnection, Request
+from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import BaseRoute, Mount, Route, Router
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
@@ -81,17 +81,9 @@ def error_response(error: Exception) -> Response:
     return _problem_response(problem.status, problem_body(problem), headers)
 
 
-def header(connection: HTTPConnection, name: bytes) -> str:
-    """The first of that lower-case name, or nothing. For busy routes: `connection.headers` costs far more."""
-    for key, value in connection.scope["headers"]:
-        if key == name:
-            return str(value, "latin-1")
-    return ""
-
-
 async def read_body(request: Request, limit_bytes: int) -> bytes:
     """The body, refused as soon as it is known to be too large, with or without a Content-Length."""
-    body, size, has_more = bytearray(), int(header(request, b"content-length") or 0), True
+    body, size, has_more = bytearray(), int(request.headers.get("content-length", 0)), True
     with paused():  # the connection has its own deadline for a body
         while has_more and size <= limit_bytes:
             message = await request.receive()

@@ -7,7 +7,6 @@ from msgspec import Struct
 from starlette.requests import HTTPConnection
 
 from services.api.tokens import TokenVerifier
-from services.web import header
 from shared.accounts import find_member, org_account, org_id_of, read_org_id, user_account
 from shared.database import Pool
 from shared.errors import Forbidden, Invalid, Unauthenticated
@@ -142,7 +141,7 @@ class Guard:
 
 
 def _bearer(connection: HTTPConnection) -> str | None:
-    scheme, _, credential = header(connection, b"authorization").partition(" ")
+    scheme, _, credential = connection.headers.get("authorization", "").partition(" ")
     if scheme.lower() == "bearer":
         return credential.strip()
     match connection.scope.get("subprotocols"):

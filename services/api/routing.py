@@ -23,7 +23,7 @@ from services.api.misnomers import Meaning, refuse_misnomers, refuse_organisatio
 from services.api.paging import Pages
 from services.api.parsing import decode_body, parse_body, parse_path, parse_query
 from services.api.waiting import Waiting
-from services.web import endpoint, header, json_response, read_body
+from services.web import endpoint, json_response, read_body
 from shared.accounts import OrgId, UserId
 from shared.batching import Batcher
 from shared.idempotency import Attempt
@@ -113,12 +113,8 @@ class Call:
         org_id = query.org_id if org_id is None else org_id
         return await self.api.guard.account(self.caller, query.user_id, org_id, billing=True)
 
-    @property
-    def idempotency_key(self) -> str:
-        return header(self.request, b"idempotency-key")
-
     def attempt(self, account: str, operation: str, request: object) -> Attempt:
-        return Attempt.of(account, operation, self.idempotency_key, request)
+        return Attempt.of(account, operation, self.request.headers.get("idempotency-key"), request)
 
 
 @dataclass(frozen=True)
@@ -163,12 +159,11 @@ class Operation:
         return response
 
     def _refuse_what_would_be_ignored(self, caller: Caller, request: Request, body: bytes) -> None:
+        if self.misnomers is not None and isinstance(fields := decode_body(body), dict):
+            refuse_misnomers(self.misnomers, caller, request.query_params, fields)
         has_stray_query = request.scope["query_string"] and self.parameters.keys() == {"body"}
-        if (self.misnomers is not None or has_stray_query) and isinstance(fields := decode_body(body), dict):
-            if self.misnomers is not None:
-                refuse_misnomers(self.misnomers, caller, request.query_params, fields)
-            if has_stray_query:
-                refuse_organisation_in_query(request.query_params, fields)
+        if has_stray_query and isinstance(fields := decode_body(body), dict):
+            refuse_organisation_in_query(request.query_params, fields)
 
 
 class Routes:

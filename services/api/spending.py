@@ -97,7 +97,7 @@ class Undo(ForPayer, kw_only=True):
 )
 async def spend(call: Call, body: Spend) -> Entry:
     """Spend credits, from the grant that expires soonest. A 402 says how many are `available`."""
-    return Entry.of(await call.runtime.desk.run(_command(call, body, call.idempotency_key)))
+    return Entry.of(await call.runtime.desk.run(_command(call, body, call.request.headers.get("idempotency-key"))))
 
 
 @routes.add("POST", "/api/v1/credits/spend/batch", Access.SERVICE, max_body_bytes=MAX_BATCH_BYTES)
@@ -147,7 +147,7 @@ async def undo(call: Call, entry_id: UUID, body: Undo) -> Entry:
     return Entry.of(await call.runtime.desk.run(command))
 
 
-def _command(call: Call, body: Spend, key: str) -> commands.Spend:
+def _command(call: Call, body: Spend, key: str | None) -> commands.Spend:
     account, cost = body.account, body.cost(call.runtime.catalog)
     attempt = Attempt.of(account, "spend", key, body.fingerprint(cost, overdraw=body.overdraw))
     cause = model.Cause(

@@ -5,7 +5,7 @@ from redis.asyncio import Redis
 from starlette.requests import Request
 from starlette.responses import Response
 
-from services.web import endpoint, error_response, header, read_body
+from services.web import endpoint, error_response, read_body
 from shared import metrics
 from shared.batching import Batcher
 from shared.errors import Problem, Unavailable
@@ -37,7 +37,7 @@ class Receiver:
     async def _receive(self, request: Request) -> Response:
         try:
             body = await read_body(request, MAX_BODY_BYTES)
-            verify_signature(body, header(request, b"stripe-signature"), self._settings.webhook_secrets)
+            verify_signature(body, request.headers.get("stripe-signature", ""), self._settings.webhook_secrets)
             await self._batcher.submit(Delivery.of(*read_envelope(body), body))
         except Problem as problem:
             metrics.WEBHOOKS.labels(problem.code).inc()
