@@ -18,7 +18,7 @@ REQUEST_S = 9
 
 TIMER_EARLY_S = 0.01  # the most by which a timer may fire early
 
-_TICK_S = 0.02  # the most by which a deadline may be late
+_TICK_S = 0.02  # a deadline is late by at most two of these
 
 
 class Deadline:
