@@ -6,6 +6,6 @@
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources: [receiver.yaml, api.yaml, worker.yaml, ingress.yaml]
-images: [{ name: creditd, newName: your-registry/creditd, newTag: 0.1.0 }]
+images: [{ name: creditd, newName: your-registry/creditd, newTag: your-tag }]
 secretGenerator: [{ name: creditd, envs: [.env] }]
 configMapGenerator: [{ name: creditd-catalog, files: [catalog.toml] }]

@@ -3,6 +3,7 @@
 import asyncio
 import atexit
 import io
+import os
 import shutil
 import subprocess
 import sys
@@ -16,7 +17,7 @@ from pathlib import Path
 import httpx2
 import pytest
 
-from tests.support.cluster import Cluster, creditd
+from tests.support.cluster import Cluster, clean_environment, creditd
 
 ROOT = Path(__file__).parents[2]
 _PIPELINE_SERVER = ROOT / "tests" / "releases" / "pipeline_server.py"
@@ -56,6 +57,11 @@ class Release:
         """Run one of its commands to the end."""
         return creditd(*arguments, env=self._own(env))
 
+    def python(self, *arguments):
+        """What a script prints when it runs on this release's code."""
+        command, env = [sys.executable, *arguments], clean_environment(self._own({}))
+        return subprocess.run(command, env=env, capture_output=True, text=True, timeout=120, check=True).stdout
+
     def cluster(self, env, folder):
         """A `Cluster` whose every process runs this release."""
         return Cluster(self._own(env), folder)
@@ -68,11 +74,12 @@ class Release:
 
     def _own(self, env):
         # PYTHONPATH is searched before the editable install, which points at today's files.
-        return env | {"PYTHONPATH": str(self.folder)}
+        return env | {"PYTHONPATH": os.pathsep.join(map(str, (self.folder, self.folder / "clients/python")))}
 
 
 RELEASES = [
     Release("0.1.0", "8baa4eb05b6f963a1ec420289ae5ff090fd232c6"),
+    Release("0.2.0", "9376658cec0f3c061926ab80a754d7dcf3804fde"),  # which calls itself 0.1.0 too
 ]
 
 
