@@ -10,7 +10,7 @@ from tests.benchmarks.load import send
 from tests.benchmarks.renewals import Veterans
 from tests.benchmarks.rig import ACCOUNTS, MILLION, TOTAL, install_sync_engine
 
-_TURN_S = 1.5  # longer than a spend's, as a pipeline takes a moment to fill and to empty
+TURN_S = 1.5  # longer than a spend's, as a pipeline takes a moment to fill and to empty
 
 
 class Stream:
@@ -35,13 +35,13 @@ async def purchases(open_rig, rounds):
     async with open_rig() as rig, open_rig(ours=False) as rival:
         ours = Stream(rig, rig.creditd("receiver", "worker")[0], PURCHASES, PURCHASE_CREDITS)
         theirs = Stream(rival, await rival.rival(worker=True), PURCHASES, PURCHASE_CREDITS)
-        spread = await duel(ours, theirs, rounds, _TURN_S)
+        spread = await duel(ours, theirs, rounds, TURN_S)
         yield "purchases", spread.figures()
         size = await rig.bytes_stored() / (ours.granted.total() / PURCHASE_CREDITS)
         yield "acks", {"p50": spread.median("p50"), "p99": spread.median("p99"), "bytes": size}
         await theirs.check()
         rival.cluster.end()
-        yield "purchases_hot", (await duel(partial(ours, accounts=1), ours, rounds, _TURN_S)).figures()
+        yield "purchases_hot", (await duel(partial(ours, accounts=1), ours, rounds, TURN_S)).figures()
         await ours.check()
 
 
@@ -56,7 +56,7 @@ async def invoices(open_rig, rounds):
             return
         engine, sent = await rival.sync_engine(modules), []
         ours = Stream(rig, rig.creditd("receiver", "worker")[0], INVOICES, PLAN_CREDITS)
-        yield "invoices", (await duel(ours, stored, rounds, _TURN_S)).figures()
+        yield "invoices", (await duel(ours, stored, rounds, TURN_S)).figures()
         await ours.check()
         assert await rival.pool.fetchval("SELECT count(*) FROM stripe.invoices") == sum(sent)
 

@@ -1,6 +1,7 @@
 """A load generator that does next to nothing itself: ready-made requests over kept-alive connections."""
 
 import asyncio
+import itertools
 import json
 import statistics
 import time
@@ -74,10 +75,14 @@ class _Client(asyncio.Protocol):
 
 
 async def send(port, requests, connections=CONNECTIONS, then=None):
-    """Every request must succeed. From an answer's status and body, `then` may make that connection's next request."""
+    """Every request must succeed. From an answer's status and body, `then` may make that connection's next request.
+
+    Given a list of ports, the connections are shared evenly among them.
+    """
     loop, result, requests = asyncio.get_running_loop(), Result(), iter(requests)
+    ports = itertools.cycle(port if isinstance(port, list) else [port])
     clients = [
-        (await loop.create_connection(lambda: _Client(requests, result, then), "127.0.0.1", port))[1]
+        (await loop.create_connection(lambda: _Client(requests, result, then), "127.0.0.1", next(ports)))[1]
         for _ in range(connections)
     ]
     await asyncio.wait_for(asyncio.gather(*(client.done for client in clients)), 600)

@@ -17,6 +17,7 @@ _TRANSACTION, _BARE = "one transaction per request", "a bare route with one quer
 RATES = [
     ("spends_spread", "Spends over 1,000 accounts", _TRANSACTION),
     ("spends_hot", "Spends on one account", _TRANSACTION),
+    ("spends_two", "Spends, two processes, one busy account", _TRANSACTION),
     ("batches_spread", "Batched spends over 1,000 accounts", _TRANSACTION),
     ("batches_hot", "Batched spends on one account", _TRANSACTION),
     ("held", "Holds, each with its capture", "our own single spends"),

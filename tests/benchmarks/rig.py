@@ -55,6 +55,9 @@ class Rig:
         await self.pool.execute(rivals.SCHEMA)
         if worker:
             self.cluster.run([sys.executable, rivals.__file__, "worker"], "rival-worker")
+        return self.rival_server()
+
+    def rival_server(self):
         return self.cluster.run([sys.executable, rivals.__file__, "web", "{port}"], "rival").ready()
 
     async def sync_engine(self, modules):
@@ -105,13 +108,13 @@ _redis_databases = itertools.cycle(range(4))
 
 
 @asynccontextmanager
-async def open_rig(stores, folder, *, ours=True):
-    """A run of ours counts only if the audit is clean afterwards."""
+async def open_rig(stores, folder, *, ours=True, release=None):
+    """A run of ours counts only if the audit is clean afterwards. With `release`, its code runs in place of today's."""
     url, redis_url = await stores.create_database(migrated=ours), stores.empty_redis(next(_redis_databases))
     await stores.execute("CHECKPOINT")  # so that no run pays for the writes of the one before
     no_stripe = f"http://127.0.0.1:{free_port()}"
     async with open_pool(url) as pool:
-        with Cluster(environment(url, redis_url, no_stripe), folder) as cluster:
+        with (release.cluster if release else Cluster)(environment(url, redis_url, no_stripe), folder) as cluster:
             yield Rig(cluster, pool)
         assert not ours or (await audit(pool)).ok
     await stores.drop_database(url)

@@ -15,27 +15,36 @@ from tests.support.backend import NOWHERE
 from tests.support.billing import bearer, write_catalog
 
 BATCH = 1000
+BUSY_EVERY = 10  # a busy account takes one spend in so many
 PATH = "/api/v1/credits"
 _ID = re.compile(rb'"id":"(.+?)"')
 _METERED = {"meter": "openai/gpt-5", "units": {"input_tokens": 8000, "output_tokens": 0}}  # one credit
 
 
 class Spender:
-    """Spends one credit at a time on a server, and counts them."""
+    """Spends one credit at a time on one or more servers, and counts them."""
 
-    def __init__(self, server, key, spent):
-        self.port, self.key, self.spent, self.turn = server.port, key, spent, itertools.count()
+    def __init__(self, server, key, spent, *more_servers):
+        self.port = [each.port for each in (server, *more_servers)]
+        self.server, self.key, self.spent, self.turn = server, key, spent, itertools.count()
 
-    def _users(self, count, accounts):
+    def beside(self, server):
+        """The same accounts, through this server and another."""
+        return Spender(self.server, self.key, self.spent, server)
+
+    def _users(self, count, accounts, *, one_is_busy=False):
         users = [f"u{next(self.turn) % accounts}" for _ in range(count)]
+        if one_is_busy:
+            users[::BUSY_EVERY] = [f"u{ACCOUNTS}"] * len(users[::BUSY_EVERY])
         self.spent.update(users)
         return users
 
     def post(self, path, body):
         return request("POST", PATH + path, bearer(self.key) | {"Idempotency-Key": secrets.token_hex(16)}, body)
 
-    async def singly(self, count, accounts=ACCOUNTS, connections=CONNECTIONS):
-        spends = [self.post("/spend", {"user_id": user, "amount": "1"}) for user in self._users(count, accounts)]
+    async def singly(self, count, accounts=ACCOUNTS, connections=CONNECTIONS, *, one_is_busy=False):
+        users = self._users(count, accounts, one_is_busy=one_is_busy)
+        spends = [self.post("/spend", {"user_id": user, "amount": "1"}) for user in users]
         return (await send(self.port, spends, connections)).figures()
 
     async def metered(self, count):
@@ -55,6 +64,10 @@ class Spender:
         batches = [self.post("/spend/batch", {"items": items()}) for _ in range(max(4, count // BATCH))]
         result = await send(self.port, batches, connections)
         return result.figures() | {"rate": result.rate * BATCH}
+
+    async def check(self, rig):
+        spent = {account: MILLION - balance for account, balance in (await rig.balances()).items()}
+        assert +Counter(spent) == {f"user:{user}": credits for user, credits in self.spent.items()}
 
     async def held(self, count):
         """Each connection captures its hold as soon as it has it."""
@@ -87,10 +100,10 @@ async def spends(open_rig, rounds):
         yield "spends_hot", (await duel(partial(ours.singly, accounts=1), one_account, rounds)).figures()
         yield "batches_hot", (await duel(partial(ours.in_batches, accounts=1), one_account, rounds)).figures()
         yield "beside", await _lone_beside_batches(ours)
-
-        for side, spender in ((rig, ours), (rival, theirs)):
-            spent = {account: MILLION - balance for account, balance in (await side.balances()).items()}
-            assert +Counter(spent) == {f"user:{user}": credits for user, credits in spender.spent.items()}
+        pairs = ours.beside(*rig.creditd("api")), theirs.beside(rival.rival_server())
+        yield "spends_two", (await duel(*(partial(side.singly, one_is_busy=True) for side in pairs), rounds)).figures()
+        await ours.check(rig)
+        await theirs.check(rival)
 
 
 async def _lone_beside_batches(spender):
