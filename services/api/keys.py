@@ -42,9 +42,12 @@ class Key(Struct):
         return cls(key.id, key.role, key.user_id, key.name, key.hint, format_time(key.created_at), revoked_at, secret)
 
 
-class KeyQuery(Struct):
+class KeyQuery(Struct, frozen=True):
     limit: Annotated[int, Meta(ge=1, le=1000, description="Without it, all are listed.")] | None = None
     after: Annotated[int, Meta(ge=0, le=2**63 - 1, description="Lists keys with a higher id than this.")] = 0
+
+
+_ALL = KeyQuery()
 
 
 class Keys(Struct):
@@ -61,7 +64,7 @@ async def create_key(call: Call, body: NewKey) -> Key:
 
 
 @routes.add("GET", "/api/v1/admin/keys", Access.ADMIN, errors=LIST)
-async def list_keys(call: Call, query: KeyQuery) -> Keys:
+async def list_keys(call: Call, query: KeyQuery = _ALL) -> Keys:
     """List API keys by id, without their secrets."""
     async with call.api.pages.long_turn("keys"):
         return Keys([Key.of(key) for key in await keys.list_keys(call.runtime.pool, query.limit, query.after)])

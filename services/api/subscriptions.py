@@ -2,6 +2,7 @@
 
 from msgspec import Struct
 
+from compat import keep_released_names
 from services.api import misnomers
 from services.api.auth import Access
 from services.api.checkouts import CheckoutOptions, ReturnUrl, check_out, return_url
@@ -124,3 +125,6 @@ async def portal(call: Call, query: AccountQuery, body: PortalRequest) -> Portal
     back = return_url(call, "returnUrl", body.return_url) or call.api.settings.cancel_url
     await call.api.rate_limit.admit(account)
     return Portal(await open_portal(call.runtime, account, back))
+
+
+keep_released_names(__name__)

@@ -6,6 +6,7 @@ from typing import Any
 
 from stripe.params.checkout import SessionCreateParams
 
+from compat import keep_released_names
 from services.sandbox.checkout_rules import (
     check_items,
     check_managed,
@@ -243,3 +244,6 @@ class Checkout(Customers):
 
 def _invoiced(session: Session) -> bool:
     return bool(session.params.get("invoice_creation", {}).get("enabled"))
+
+
+keep_released_names(__name__)

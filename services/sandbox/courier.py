@@ -58,7 +58,7 @@ class Delivery(NamedTuple):
     number: int
     event: Json
     retries: int
-    endpoint: str | None  # a registered one, or else the courier's own URL
+    endpoint: str | None = None  # a registered one, or else the courier's own URL
 
 
 class Courier:

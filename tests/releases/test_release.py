@@ -1,8 +1,6 @@
 """The other tests here prove nothing unless a release's processes really run its code."""
 
-import ast
 import re
-from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -49,19 +47,3 @@ def test_a_release_that_cannot_be_exported_is_skipped_with_the_reason(monkeypatc
     monkeypatch.setenv("PATH", str(tmp_path))
     with pytest.raises(pytest.skip.Exception, match="git, which is not on the path"):
         missing.creditd("--help", env={})
-
-
-def public_names(path):
-    for node in ast.parse(path.read_text()).body:
-        if isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef) and not node.name.startswith("_"):
-            yield node.name
-
-
-def test_every_public_function_and_class_is_still_where_it_was(release):
-    gone = []
-    for path in (
-        path for package in ("shared", "services", "workers") for path in release.folder.glob(f"{package}/**/*.py")
-    ):
-        name = ".".join(path.relative_to(release.folder).with_suffix("").parts).removesuffix(".__init__")
-        gone += [f"{name}.{each}" for each in public_names(path) if not hasattr(import_module(name), each)]
-    assert gone == []

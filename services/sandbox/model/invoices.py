@@ -88,7 +88,7 @@ class Invoice(Record):
 
 class InvoicePayment(Record):
     invoice: str
-    payment_intent: str
+    payment_intent: str = ""
     status: str = "open"
     closed_at: int | None = None
 

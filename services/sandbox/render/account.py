@@ -16,12 +16,14 @@ from services.sandbox.model import (
 from services.sandbox.model.account import PRICES_CREATED
 from services.sandbox.render.fields import fill, pick
 
+_UNCHANGED = State()  # in which each price is as it was first listed
+
 
 def render_product(product: Product) -> Json:
     return fill(stripe.Product, asdict(product) | {"images": [], "marketing_features": [], "type": "service"})
 
 
-def render_price(price: Price, state: State) -> Json:
+def render_price(price: Price, state: State = _UNCHANGED) -> Json:
     listing = state.listing(price)
     return fill(
         stripe.Price,
@@ -37,7 +39,7 @@ def render_price(price: Price, state: State) -> Json:
     )
 
 
-def render_plan(price: Price, state: State) -> Json:
+def render_plan(price: Price, state: State = _UNCHANGED) -> Json:
     amounts = {"amount": price.amount_cents, "amount_decimal": str(price.amount_cents)}
     return fill(stripe.Plan, _price_basics(state.listing(price)) | _recurrence(price) | amounts)
 
