@@ -19,6 +19,7 @@ lint: .venv/dev typescript
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-logo
 	$(BIN)/creditd openapi > $(TS)/build/openapi.json
 	cd $(TS) && npm run --silent lint
 

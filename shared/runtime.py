@@ -9,23 +9,24 @@ from functools import partial
 
 from redis.asyncio import Redis
 
-from shared.background import repeating
 from shared.catalog import Catalog
-from shared.clock import Clock
-from shared.database import Pool, open_pool, postgres_is_read_only
-from shared.errors import ConfigError
+from shared.config.settings import CoreSettings
+from shared.core.clock import Clock
+from shared.core.errors import ConfigError
 from shared.gateway.client import Gateway
 from shared.ledger.allowance import Allowances
-from shared.ledger.books import Follower
-from shared.ledger.desk import Desk
-from shared.live import Announcer
+from shared.ledger.runner import Desk
+from shared.ledger.unit_of_work import Follower
 from shared.migrations import require_schema
 from shared.notifications.notifier import Notifier
-from shared.redis_client import open_redis
-from shared.redis_owner import installation_id
-from shared.settings import CoreSettings
+from shared.postgres.background import repeating
+from shared.postgres.database import open_pool, postgres_is_read_only
+from shared.postgres.pool import Pool
+from shared.redis.client import open_redis
+from shared.redis.live import Announcer
+from shared.redis.owner import installation_id
 from shared.subscriptions.prices import load_prices, with_prices
-from shared.subscriptions.state import subscribed
+from shared.subscriptions.store import subscribed
 from shared.topups.store import dropping_top_ups, queuing_top_ups
 
 _CHECK_TIMEOUT_S = 2

@@ -6,7 +6,7 @@ import structlog
 from hypothesis import HealthCheck, settings
 
 from services.cli import embedded
-from shared.clock import Clock
+from shared.core.clock import Clock
 from tests.support.billing import write_catalog
 from tests.support.stores import open_stores
 from tests.support.world import open_world

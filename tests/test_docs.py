@@ -14,11 +14,11 @@ import pytest
 
 from services.api.error_codes import MEANINGS
 from services.cli.main import main
-from services.cli.process import listen, serving
-from shared import metrics
+from services.process.lifecycle import listen, serving
 from shared.catalog import load_catalog
-from shared.gateway.decode import EVENT_TYPES
-from shared.reports.closings import close_day
+from shared.core import metrics
+from shared.flows.reports import close_day
+from shared.gateway.event_types import EVENT_TYPES
 from tests.support.backend import NOWHERE, SECRET, Backend
 from tests.support.billing import DAY, bearer
 from tests.support.cluster import clean_environment, creditd
@@ -177,7 +177,7 @@ def test_the_catalog_example_loads(tmp_path):
 
 def test_every_setting_command_metric_and_event_type_is_listed():
     setting = r"\b(?:CREDITD|STRIPE|DATABASE|REDIS)_[A-Z_]+"
-    assert set(re.findall(setting, (ROOT / "shared/settings.py").read_text())) == set(
+    assert set(re.findall(setting, (ROOT / "shared/config/settings.py").read_text())) == set(
         re.findall(setting, page("configuration"))
     )
     assert [name for name in main.commands if f"`creditd {name}`" not in page("commands")] == []

@@ -9,23 +9,24 @@ import structlog
 from arq import ArqRedis, Retry, cron
 from arq.cron import CronJob
 
-from shared.background import is_cancelled
-from shared.batching import Batcher
-from shared.database import is_outage
-from shared.errors import Problem
-from shared.events import inbox, pipeline
+from shared.core.batching import Batcher
+from shared.core.errors import Problem
+from shared.events import pipeline
 from shared.events.catchup import continue_scheduled_pass
-from shared.events.delivery import Delivery
 from shared.events.settle import price_add_ons, release_months
+from shared.flows.notifications import prune_notifications, warn_of_expiries
+from shared.flows.payments.verify import check_pending
+from shared.flows.reports import close_day
+from shared.flows.topups.charging import charge_top_ups
 from shared.gateway.pace import paced
-from shared.isolation import sweep_around_stalls
+from shared.inbox import store as inbox
+from shared.inbox.delivery import Delivery
+from shared.inbox.queue import LEASE_S, Batch
+from shared.ledger.locks import sweep_around_stalls
 from shared.ledger.reads import due_accounts
-from shared.notifications.duties import prune_notifications, warn_of_expiries
-from shared.payments.verify import check_pending
-from shared.queue import LEASE_S, Batch
-from shared.reports.closings import close_day
+from shared.postgres.background import is_cancelled
+from shared.postgres.database import is_outage
 from shared.runtime import Runtime
-from shared.topups.charging import charge_top_ups
 
 log = structlog.get_logger()
 

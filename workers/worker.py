@@ -10,9 +10,9 @@ import arq
 import structlog
 
 from shared.events.pipeline import MAX_BATCH, retry_due
-from shared.queue import APPLY_EVENTS, QUEUE, WAKE_CHANNEL, Queue, decode_job, encode_job, job_size
-from shared.redis_client import REDIS_ERRORS, messages
-from shared.redis_pool import ReleasingPipeline
+from shared.inbox.queue import APPLY_EVENTS, QUEUE, WAKE_CHANNEL, Queue, decode_job, encode_job, job_size
+from shared.redis.client import REDIS_ERRORS, messages
+from shared.redis.pool import ReleasingPipeline
 from shared.runtime import Runtime
 from workers.jobs import JOB_TIMEOUT_S, EventApplier, keep_closing_days, run_soon, schedules
 

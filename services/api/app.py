@@ -6,7 +6,10 @@ from starlette.middleware.cors import CORSMiddleware
 from starlette.routing import BaseRoute, WebSocketRoute
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from services.api import (
+from services.api.auth import Guard
+from services.api.openapi import describe
+from services.api.paging import Pages
+from services.api.routes import (
     admin,
     balance,
     bonuses,
@@ -24,18 +27,16 @@ from services.api import (
     top_ups,
     usage,
 )
-from services.api.auth import Guard
-from services.api.openapi import Json, describe
-from services.api.paging import Pages
-from services.api.reference import reference_routes
+from services.api.routes.reference import reference_routes
+from services.api.routes.websocket import SOCKET_PATH, serve_socket
 from services.api.routing import Api, bind
-from services.api.websocket import SOCKET_PATH, serve_socket
-from shared.batching import Batcher
-from shared.live import Listener
+from services.api.schemas import Json
+from shared.config.settings import ApiSettings
+from shared.core.batching import Batcher
 from shared.payments.store import find_payments
-from shared.ratelimit import RateLimit
+from shared.redis.live import Listener
+from shared.redis.ratelimit import RateLimit
 from shared.runtime import Runtime
-from shared.settings import ApiSettings
 
 # The busiest match first.
 _SUBJECTS = (

@@ -7,11 +7,11 @@ from msgspec import Struct
 from starlette.requests import HTTPConnection
 
 from services.api.tokens import TokenVerifier
-from shared.accounts import find_member, org_account, org_id_of, read_org_id, user_account
-from shared.database import Pool
-from shared.errors import Forbidden, Invalid, Unauthenticated
-from shared.keys import KeyRing, Role
-from shared.settings import ApiSettings, origin_of
+from shared.config.settings import ApiSettings, origin_of
+from shared.core.errors import Forbidden, Invalid, Unauthenticated
+from shared.identity.accounts import find_member, org_account, org_id_of, read_org_id, user_account
+from shared.identity.keys import KeyRing, Role
+from shared.postgres.pool import Pool
 
 BEARER_PROTOCOL = "bearer"  # a browser's WebSocket cannot set headers, but it can offer subprotocols
 

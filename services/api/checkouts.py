@@ -8,12 +8,12 @@ from msgspec import UNSET, Meta, Struct
 from msgspec.structs import replace
 
 from services.api.routing import AccountQuery, Call
-from shared.accounts import OrgId
-from shared.errors import Invalid
-from shared.payments.checkout import Order, once
-from shared.payments.customers import Email
-from shared.payments.payment import Payment
-from shared.text import MAX_EMAIL, as_email
+from shared.core.errors import Invalid
+from shared.core.text import MAX_EMAIL, as_email
+from shared.flows.payments.checkout import Order, once
+from shared.flows.payments.customers import Email
+from shared.identity.accounts import OrgId
+from shared.payments.model import Payment
 
 ReturnUrl = Annotated[str, Meta(max_length=2000, description="Must be on an allowed origin.")]
 GivenEmail = Annotated[  # of any type, as it is ignored unless a service sends it

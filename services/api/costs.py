@@ -6,10 +6,10 @@ from msgspec import UNSET, Meta, Struct
 
 from services.api.routing import Text
 from services.api.views import Amount
-from shared.accounts import OrgId, UserId, account_of, org_account, user_account
 from shared.catalog import MAX_LABEL, Catalog
-from shared.credits import parse_credits
-from shared.errors import Invalid, Problem
+from shared.core.credits import parse_credits
+from shared.core.errors import Invalid, Problem
+from shared.identity.accounts import OrgId, UserId, account_of, org_account, user_account
 from shared.ledger.model import Units
 from shared.usage.meters import cost_of, read_units
 

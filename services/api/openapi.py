@@ -14,11 +14,10 @@ from services.api.auth import Access
 from services.api.costs import ForAccount
 from services.api.error_codes import Error, Errors, errors
 from services.api.routing import Operation, UserQuery
-from services.api.schemas import Json as Json
-from services.api.schemas import components_of, reference_to, without_null
-from services.api.views import Credits
-from services.web import ProblemDetails
-from shared.idempotency import MAX_KEY_LENGTH
+from services.api.schemas import Json, components_of, reference_to, without_null
+from services.http.web import ProblemDetails
+from shared.postgres.idempotency import MAX_KEY_LENGTH
+from shared.views import Credits
 
 _INTRODUCTION = (
     "Credits are exact decimals of at most 6 places, and times are UTC. "

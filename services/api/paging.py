@@ -2,7 +2,7 @@
 
 from contextlib import AbstractAsyncContextManager
 
-from shared.fair_share import FairShare
+from shared.core.fair_share import FairShare
 
 DEEP_OFFSET = 1000
 

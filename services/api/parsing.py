@@ -8,8 +8,8 @@ import msgspec
 from msgspec import Struct
 from starlette.requests import HTTPConnection
 
-from shared.accounts import org_id_in_url, read_org_id
-from shared.errors import Invalid
+from shared.core.errors import Invalid
+from shared.identity.accounts import org_id_in_url, read_org_id
 
 T = TypeVar("T")
 S = TypeVar("S", bound=Struct)

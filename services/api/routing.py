@@ -19,20 +19,20 @@ from starlette.routing import Route
 
 from services.api.auth import Access, Caller, Guard
 from services.api.error_codes import Errors
-from services.api.misnomers import Meaning, refuse_misnomers, refuse_organisation_in_query
+from services.api.mistyped_fields import Meaning, refuse_misnomers, refuse_organisation_in_query
 from services.api.paging import Pages
 from services.api.parsing import decode_body, parse_body, parse_path, parse_query
 from services.api.waiting import Waiting
-from services.web import endpoint, json_response, read_body
-from shared.accounts import OrgId, UserId
-from shared.batching import Batcher
-from shared.idempotency import Attempt
-from shared.live import Listener
-from shared.operator_log import Operator
-from shared.payments.payment import Payment
-from shared.ratelimit import RateLimit
+from services.http.web import endpoint, json_response, read_body
+from shared.admin.log import Operator
+from shared.config.settings import ApiSettings
+from shared.core.batching import Batcher
+from shared.identity.accounts import OrgId, UserId
+from shared.payments.model import Payment
+from shared.postgres.idempotency import Attempt
+from shared.redis.live import Listener
+from shared.redis.ratelimit import RateLimit
 from shared.runtime import Runtime
-from shared.settings import ApiSettings
 
 MAX_BODY_BYTES = 64 * 1024
 

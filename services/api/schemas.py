@@ -11,7 +11,7 @@ from typing import Any
 import msgspec
 from msgspec import Meta, Struct, inspect
 
-from shared.accounts import UserId
+from shared.identity.accounts import UserId
 
 Json = dict[str, Any]
 

@@ -8,9 +8,9 @@ import structlog
 from msgspec import Struct
 
 from services.api.jwks import SigningKey, UnreadableKeys, fetch_signing_keys
-from shared.errors import Unauthenticated, Unavailable
-from shared.settings import TokenSettings
-from shared.text import as_email
+from shared.config.settings import TokenSettings
+from shared.core.errors import Unauthenticated, Unavailable
+from shared.core.text import as_email
 
 log = structlog.get_logger()
 

@@ -4,14 +4,7 @@ from typing import Annotated, Any
 
 from msgspec import Meta
 
-from shared.views import Balance as Balance
-from shared.views import Credits as Credits
-from shared.views import Entry as Entry
-from shared.views import Number as Number
-from shared.views import PaymentLine as PaymentLine
-from shared.views import PaymentRecord as PaymentRecord
-from shared.views import Time as Time
-from shared.views import as_number as as_number
+from compat import keep_released_names
 
 Amount = Annotated[
     Any,
@@ -21,3 +14,5 @@ Amount = Annotated[
         extra_json_schema={"type": ["string", "number"], "pattern": r"^[-+]?[0-9]*\.?[0-9]*([eE][-+]?[0-9]+)?$"},
     ),
 ]
+
+keep_released_names(__name__)

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Literal
 
-from shared.errors import RateLimited, Unavailable
+from shared.core.errors import RateLimited, Unavailable
 
 MAX_PER_USER = 100  # of each kind
 MAX_PER_SERVED_ACCOUNT = 1000

@@ -4,8 +4,8 @@ from typing import get_args
 
 import click
 
-from services.api.keys import Key
-from services.api.operator_log import LogLine
+from services.api.routes.keys import Key
+from services.api.routes.operator_log import LogLine
 from services.cli.doctor import examine
 from services.cli.invocation import (
     environment,
@@ -19,17 +19,18 @@ from services.cli.invocation import (
     settings,
     with_database,
 )
-from shared import audit as audits
-from shared import keys as api_keys
-from shared import migrations, operator_actions
-from shared.database import Pool
-from shared.errors import ConfigError
-from shared.live import Announcer, key_topic
-from shared.operator_log import list_lines
-from shared.queue import Queue
-from shared.redis_client import REDIS_ERRORS, open_redis
-from shared.redis_owner import installation_id, take_over_redis
-from shared.text import storable
+from shared import migrations
+from shared.admin import actions
+from shared.admin import audit as audits
+from shared.admin.log import list_lines
+from shared.core.errors import ConfigError
+from shared.core.text import storable
+from shared.identity import keys as api_keys
+from shared.inbox.queue import Queue
+from shared.postgres.pool import Pool
+from shared.redis.client import REDIS_ERRORS, open_redis
+from shared.redis.live import Announcer, key_topic
+from shared.redis.owner import installation_id, take_over_redis
 
 
 @click.command()
@@ -59,7 +60,7 @@ def create_key(role: api_keys.Role, user: str | None, name: str | None) -> None:
     with settings() as read:
         read.database_url()
         prefix = read.key_prefix()
-    _, secret = with_database(lambda pool: operator_actions.create_key(operator(pool), prefix, role, user, name))
+    _, secret = with_database(lambda pool: actions.create_key(operator(pool), prefix, role, user, name))
     click.echo(secret)
 
 
@@ -89,7 +90,7 @@ def revoke_key(key: str) -> None:
             key_id = found.id
         else:
             raise click.ClickException("That is neither a key in use nor a key's id. See `creditd keys list`.")
-        await operator_actions.revoke_key(operator(pool), key_id)
+        await actions.revoke_key(operator(pool), key_id)
         if redis_url:  # closes the key's WebSockets now and not at their next check
             async with open_redis(redis_url) as redis:
                 announcer = Announcer(redis)

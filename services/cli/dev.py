@@ -17,20 +17,21 @@ from starlette.routing import BaseRoute, Mount, Route
 from services import sandbox as sandboxes
 from services.cli.embedded import Postgres, Valkey, require_embedded
 from services.cli.invocation import printable, settings, warn_of_misspelt_settings
-from services.cli.process import Roles, in_background, running
 from services.cli.welcome import Welcome
+from services.process.lifecycle import Roles, in_background, running
 from services.receiver.webhook import WEBHOOK_PATH
 from services.sandbox.shop import DEMO_USER, Shop
 from shared.catalog import Catalog
-from shared.clock import Clock
-from shared.database import Pool, open_pool
-from shared.errors import ConfigError
-from shared.keys import Role, create_key, find_keys
+from shared.config.settings import NAMES
+from shared.core.clock import Clock
+from shared.core.errors import ConfigError
+from shared.identity.keys import Role, create_key, find_keys
 from shared.migrations import migrate
-from shared.redis_client import open_redis
-from shared.redis_owner import installation_id, take_over_redis
+from shared.postgres.database import open_pool
+from shared.postgres.pool import Pool
+from shared.redis.client import open_redis
+from shared.redis.owner import installation_id, take_over_redis
 from shared.runtime import Runtime
-from shared.settings import NAMES
 from shared.setup.plans import plan_steps
 from shared.subscriptions.prices import not_set_up
 

@@ -22,7 +22,7 @@ from typing import Self
 
 import redis
 
-from shared.errors import ConfigError
+from shared.core.errors import ConfigError
 
 _START_TIMEOUT_S = 60
 _PR_SET_PDEATHSIG = 1

@@ -9,7 +9,7 @@ from typing import get_args
 import click
 import msgspec
 
-from services.api.events import Event
+from services.api.routes.events import Event
 from services.cli.invocation import (
     first_of,
     json_option,
@@ -20,11 +20,12 @@ from services.cli.invocation import (
     with_database,
     with_runtime,
 )
-from shared.clock import format_time, from_unix
-from shared.database import Pool
-from shared.events import catchup, inbox, pipeline
-from shared.events.outcome import Status
-from shared.operator_actions import replay_event
+from shared.admin.actions import replay_event
+from shared.core.clock import format_time, from_unix
+from shared.events import catchup, pipeline
+from shared.inbox import store as inbox
+from shared.inbox.outcome import Status
+from shared.postgres.pool import Pool
 from shared.runtime import Runtime
 
 _UNITS = {"s": "seconds", "m": "minutes", "h": "hours", "d": "days", "w": "weeks"}

@@ -17,15 +17,17 @@ import msgspec
 import structlog
 import uvloop
 
-from shared.database import Pool, is_outage, open_pool
-from shared.errors import ConfigError, Problem
-from shared.logs import configure_logging
+from shared.admin.log import Operator
+from shared.config.environment import read_environment
+from shared.config.misspelt import misspelt_settings
+from shared.config.settings import Reader, settings_from
+from shared.core.errors import ConfigError, Problem
+from shared.core.logs import configure_logging
+from shared.core.text import storable
 from shared.migrations import require_schema
-from shared.misspelt import misspelt_settings
-from shared.operator_log import Operator
+from shared.postgres.database import is_outage, open_pool
+from shared.postgres.pool import Pool
 from shared.runtime import Runtime, open_runtime
-from shared.settings import Reader, read_environment, settings_from
-from shared.text import storable
 
 T = TypeVar("T")
 

@@ -9,8 +9,8 @@ from services.api.app import openapi_document
 from services.cli import admin, inbox, setup
 from services.cli.invocation import Group, environment, print_json, settings, until_signalled, warn_of_misspelt_settings
 from services.cli.notifications import notifications
-from services.cli.process import Roles, listen, running
 from services.cli.report import report
+from services.process.lifecycle import Roles, listen, running
 
 _PORT = click.IntRange(0, 65535)
 

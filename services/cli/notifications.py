@@ -18,12 +18,12 @@ from services.cli.invocation import (
     settings,
     with_database,
 )
-from shared import operator_actions
-from shared.clock import format_time
-from shared.errors import ConfigError
-from shared.notifications import outbox
+from shared.admin import actions
+from shared.core.clock import format_time
+from shared.core.errors import ConfigError
+from shared.notifications import store as outbox
 from shared.notifications.endpoint import send_test
-from shared.notifications.outbox import Notification, Status
+from shared.notifications.store import Notification, Status
 
 
 @click.group()
@@ -57,7 +57,7 @@ def replay_notifications(notification_id: UUID | None, failed: bool) -> None:
     if failed == (notification_id is not None):
         raise click.UsageError("Give a notification's id, or --failed.")
 
-    count = with_database(lambda pool: operator_actions.replay_notifications(operator(pool), notification_id))
+    count = with_database(lambda pool: actions.replay_notifications(operator(pool), notification_id))
     click.echo(f"Queued again: {count}.")
 
 

@@ -6,8 +6,8 @@ import click
 from msgspec.structs import astuple
 
 from services.cli.invocation import json_option, print_json, print_table, settings, with_database
-from shared.catalog import major_units
-from shared.database import Pool
+from shared.core.currencies import major_units
+from shared.postgres.pool import Pool
 from shared.reports.report import MoneyReport, ReportDay, money_report
 
 _WITHIN_S = 600

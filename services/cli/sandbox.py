@@ -6,9 +6,9 @@ from contextlib import asynccontextmanager
 
 import click
 
-from services.cli.process import in_background, serving
+from services.process.lifecycle import in_background, serving
 from services.sandbox import Courier, Sandbox, create_app
-from shared.clock import Clock
+from shared.core.clock import Clock
 
 SECRET_KEY = "sk_test_sandbox"
 

@@ -12,9 +12,9 @@ import click
 from services.cli.doctor.prices import check_prices
 from services.cli.invocation import operator, printable, with_runtime
 from services.receiver.webhook import WEBHOOK_PATH
-from shared.errors import ConfigError, StripeFailed
+from shared.config.settings import origin_of
+from shared.core.errors import ConfigError, StripeFailed
 from shared.runtime import Runtime
-from shared.settings import origin_of
 from shared.setup import steps_left
 
 _STARTERS = {"catalog.toml": ("catalog.toml", 0o644), ".env": ("env", 0o600)}

@@ -14,7 +14,7 @@ import jwt
 from services.receiver.webhook import WEBHOOK_PATH
 from services.sandbox.shop import DEMO_USER
 from shared.catalog import Catalog
-from shared.gateway.decode import EVENT_TYPES
+from shared.gateway.event_types import EVENT_TYPES
 
 
 @dataclass(frozen=True, slots=True)

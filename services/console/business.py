@@ -5,11 +5,11 @@ from contextlib import suppress
 from datetime import datetime
 from typing import NamedTuple
 
-from services.console.overview import Chart
+from shared.admin.overview import Chart
 from shared.reports.report import MoneyReport, ReportDay, money_report
 from shared.reports.snapshot import TooLong, open_snapshot
 from shared.runtime import Runtime
-from shared.usage.totals import Usage, top_features
+from shared.usage.store import Usage, top_features
 
 _MONEY_S, _USAGE_S = 4, 2
 _QUICK_S = 0.25

@@ -12,11 +12,11 @@ from functools import partial
 import structlog
 from starlette.requests import Request
 
-from services.console import sessions
-from shared.batching import Batcher
-from shared.database import Pool
-from shared.errors import RateLimited, Unauthenticated
-from shared.keys import ApiKey, find_keys
+from shared.admin import sessions
+from shared.core.batching import Batcher
+from shared.core.errors import RateLimited, Unauthenticated
+from shared.identity.keys import ApiKey, find_keys
+from shared.postgres.pool import Pool
 
 log = structlog.get_logger()
 

@@ -5,10 +5,10 @@ from datetime import date
 from typing import NamedTuple, TypeVar
 from uuid import UUID
 
-from shared.accounts import is_account
-from shared.clock import require_order
-from shared.credits import parse_credits
-from shared.errors import Invalid, NotFound
+from shared.core.clock import require_order
+from shared.core.credits import parse_credits
+from shared.core.errors import Invalid, NotFound
+from shared.identity.accounts import is_account
 
 T = TypeVar("T")
 

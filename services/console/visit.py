@@ -11,19 +11,17 @@ from starlette.requests import Request
 from starlette.responses import HTMLResponse, RedirectResponse, Response
 from starlette.routing import Route
 
-from services.console import sessions
 from services.console.business import Business
 from services.console.door import Door
-from services.console.wording import FILTERS, dashboard_link
-from services.console.wording import ROOT as ROOT
-from services.console.wording import link as link
-from services.web import as_problem, endpoint, out_of_time, read_body
-from shared.errors import Forbidden
-from shared.fair_share import FairShare
-from shared.idempotency import Attempt
-from shared.operator_log import Operator
+from services.console.wording import FILTERS, ROOT, dashboard_link, link
+from services.http.web import as_problem, endpoint, out_of_time, read_body
+from shared.admin import sessions
+from shared.admin.log import Operator
+from shared.core.errors import Forbidden
+from shared.core.fair_share import FairShare
+from shared.core.text import storable
+from shared.postgres.idempotency import Attempt
 from shared.runtime import Runtime
-from shared.text import storable
 
 _MAX_FORM_BYTES = 16 * 1024
 _HEADERS = {

@@ -4,9 +4,9 @@ from datetime import UTC, datetime
 from urllib.parse import quote, urlencode
 from uuid import UUID
 
-from shared.catalog import major_units
-from shared.clock import from_unix
-from shared.credits import format_credits
+from shared.core.clock import from_unix
+from shared.core.credits import format_credits
+from shared.core.currencies import major_units
 
 ROOT = "/console"
 

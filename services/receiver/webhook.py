@@ -5,16 +5,16 @@ from redis.asyncio import Redis
 from starlette.requests import Request
 from starlette.responses import Response
 
-from services.web import endpoint, error_response, read_body
-from shared import metrics
-from shared.batching import Batcher
-from shared.errors import Problem, Unavailable
-from shared.events.delivery import Delivery
-from shared.gateway.decode import read_envelope
+from services.http.web import endpoint, error_response, read_body
+from shared.config.settings import ReceiverSettings
+from shared.core import metrics
+from shared.core.batching import Batcher
+from shared.core.errors import Problem, Unavailable
+from shared.gateway.reading import read_envelope
 from shared.gateway.signature import verify_signature
-from shared.queue import BacklogFull, Queue
-from shared.redis_client import REDIS_ERRORS
-from shared.settings import ReceiverSettings
+from shared.inbox.delivery import Delivery
+from shared.inbox.queue import BacklogFull, Queue
+from shared.redis.client import REDIS_ERRORS
 
 log = structlog.get_logger()
 

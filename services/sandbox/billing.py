@@ -8,7 +8,7 @@ from services.sandbox.errors import require
 from services.sandbox.model import Customer, Invoice, Item, Line, Price, Subscription
 from services.sandbox.rounding import share
 from services.sandbox.store import operation
-from shared.clock import add_months, from_unix
+from shared.core.clock import add_months, from_unix
 
 
 class Billing(CreditNotes):

@@ -8,7 +8,7 @@ from services.sandbox.errors import require
 from services.sandbox.model import Invoice, Item, Line, Price, Subscription
 from services.sandbox.params import check_metadata
 from services.sandbox.store import DAY_S, operation
-from shared.clock import add_months
+from shared.core.clock import add_months
 
 MAX_TRIAL_DAYS = 730
 

@@ -7,13 +7,7 @@ from typing import Any
 from stripe.params.checkout import SessionCreateParams
 
 from compat import keep_released_names
-from services.sandbox.checkout_rules import (
-    check_items,
-    check_managed,
-    check_options,
-    check_tax_details,
-    check_times,
-)
+from services.sandbox.checkout_rules import check_items, check_managed, check_options, check_tax_details, check_times
 from services.sandbox.customers import Customers
 from services.sandbox.errors import SandboxError, no_such, require
 from services.sandbox.model import (

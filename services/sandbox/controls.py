@@ -30,7 +30,7 @@ from services.sandbox.params import parse_form
 from services.sandbox.sandbox import Sandbox
 from services.sandbox.store import DAY_S
 from services.sandbox.web import from_browser, json_response, read_text, refuse_cross_origin, root_of
-from shared.clock import format_time
+from shared.core.clock import format_time
 
 B = TypeVar("B", bound=Body)
 

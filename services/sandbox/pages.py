@@ -28,7 +28,7 @@ from services.sandbox.model import (
 from services.sandbox.params import parse_form
 from services.sandbox.sandbox import Sandbox
 from services.sandbox.web import read_text, refuse_cross_origin, root_of
-from shared.clock import from_unix
+from shared.core.clock import from_unix
 
 RECENT = 50
 ZERO_DECIMAL = "bif clp djf gnf jpy kmf krw mga pyg rwf vnd vuv xaf xof xpf"

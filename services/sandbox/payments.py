@@ -1,8 +1,8 @@
 """Money coming in and going back out: charges, refunds and disputes."""
 
+from compat import keep_released_names
 from services.sandbox.errors import require
 from services.sandbox.model import Charge, Dispute, PaymentIntent, Refund
-from services.sandbox.rounding import share as share
 from services.sandbox.store import operation
 from services.sandbox.taxes import Taxes
 
@@ -144,3 +144,6 @@ class Payments(Taxes):
         }[outcome]
         self._emit(f"charge.{outcome}", charge)
         self._emit(event_type, intent)
+
+
+keep_released_names(__name__)

@@ -8,19 +8,10 @@ from typing import NamedTuple
 from services.sandbox.card_payments import CardPayments
 from services.sandbox.card_setup import CardSetup
 from services.sandbox.endpoints import Endpoints
-from services.sandbox.model import (
-    Answer,
-    AnyRecord,
-    Invoice,
-    Json,
-    Price,
-    Session,
-    Shape,
-    Subscription,
-)
+from services.sandbox.model import Answer, AnyRecord, Invoice, Json, Price, Session, Shape, Subscription
 from services.sandbox.portal import Portal
 from services.sandbox.store import DAY_S, operation
-from shared.clock import Clock
+from shared.core.clock import Clock
 
 
 class ApiRequest(NamedTuple):

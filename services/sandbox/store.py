@@ -22,7 +22,7 @@ from services.sandbox.legacy import downgrade, exists_in
 from services.sandbox.model import AnyRecord, Json, Price, Product, Shape, State
 from services.sandbox.render import render, render_price, render_product
 from services.sandbox.saved import read_state
-from shared.clock import Clock
+from shared.core.clock import Clock
 
 DAY_S = 86_400
 ID_ALPHABET = string.ascii_letters + string.digits

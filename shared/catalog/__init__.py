@@ -1,5 +1,6 @@
 """The catalog: what is for sale, read from a TOML file."""
 
+from compat import keep_released_names
 from shared.catalog.loading import load_catalog
 from shared.catalog.model import (
     MAX_CHARGE_CENTS,
@@ -25,8 +26,6 @@ from shared.catalog.model import (
     Price,
     TaxBehavior,
     TopUpTerms,
-    format_money,
-    major_units,
 )
 
 __all__ = [
@@ -53,7 +52,7 @@ __all__ = [
     "Price",
     "TaxBehavior",
     "TopUpTerms",
-    "format_money",
     "load_catalog",
-    "major_units",
 ]
+
+keep_released_names(__name__)

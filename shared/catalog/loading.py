@@ -24,9 +24,9 @@ from shared.catalog.model import (
     PlanPrice,
     TopUpTerms,
 )
-from shared.credits import MAX_CREDITS, read_decimal
-from shared.errors import ConfigError
-from shared.text import read_text_file
+from shared.core.credits import MAX_CREDITS, read_decimal
+from shared.core.errors import ConfigError
+from shared.core.text import read_text_file
 
 
 def load_catalog(path: Path) -> Catalog:

@@ -8,7 +8,8 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
-from shared.credits import MAX_CREDITS
+from compat import keep_released_names
+from shared.core.credits import MAX_CREDITS
 
 MAX_CHARGE_CENTS = 99_999_999  # the largest charge that every payment method takes
 MAX_LABEL = 255  # characters in the name of a meter, a unit or a bonus
@@ -24,9 +25,6 @@ Price = Annotated[int, Meta(ge=1, le=MAX_CHARGE_CENTS)]
 Count = Annotated[int, Meta(ge=1, le=MAX_CREDITS)]
 CountOrZero = Annotated[int, Meta(ge=0, le=MAX_CREDITS)]
 Days = Annotated[int, Meta(ge=1, le=MAX_DAYS)]
-
-_NO_DECIMALS = "bif clp djf gnf jpy kmf krw mga pyg rwf vnd vuv xaf xof xpf"
-_THREE_DECIMALS = "bhd jod kwd omr tnd"
 
 
 class LooseCredits(Struct, frozen=True, forbid_unknown_fields=True):
@@ -140,11 +138,4 @@ class Catalog(Struct, frozen=True, forbid_unknown_fields=True, dict=True):
         return {price: offer for offer in self.offers() for price in offer.stripe_prices}
 
 
-def format_money(cents: int, currency: str) -> str:
-    return f"{major_units(cents, currency)} {currency.upper()}"
-
-
-def major_units(cents: int, currency: str) -> Decimal:
-    """1299 is 12.99 dollars but 1299 yen."""
-    places = 0 if currency in _NO_DECIMALS.split() else 3 if currency in _THREE_DECIMALS.split() else 2
-    return Decimal(cents).scaleb(-places)
+keep_released_names(__name__)

@@ -1,1 +1,5 @@
-"""The inbox: every event from Stripe, and the one path by which its facts reach the ledger."""
+"""Settling: the one path by which facts from Stripe reach the ledger."""
+
+from compat import keep_released_names
+
+keep_released_names(__name__)

@@ -7,11 +7,11 @@ import structlog
 from msgspec import Struct
 from msgspec.structs import replace
 
-from shared.clock import format_time, from_unix
-from shared.events.delivery import Delivery
-from shared.events.inbox import known_ids
+from shared.core.clock import format_time, from_unix
 from shared.events.pipeline import process
-from shared.gateway.decode import read_envelope
+from shared.gateway.reading import read_envelope
+from shared.inbox.delivery import Delivery
+from shared.inbox.store import known_ids
 from shared.runtime import Runtime
 
 log = structlog.get_logger()

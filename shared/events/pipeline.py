@@ -13,20 +13,22 @@ import structlog
 from msgspec import Struct
 from msgspec.structs import replace
 
-from shared import metrics
-from shared.database import Reader, isolating
-from shared.errors import StripeFailed
-from shared.events import inbox
-from shared.events.delivery import Delivery
-from shared.events.inbox import Event, Stored
-from shared.events.inquiry import inquire
-from shared.events.outcome import Outcome
+from shared.core import metrics
+from shared.core.errors import StripeFailed
+from shared.core.text import storable
+from shared.events.refetch import inquire
 from shared.events.settle import hear, post
-from shared.gateway.decode import NotOurs, Undecodable, customer_in
 from shared.gateway.facts import Notice
-from shared.isolation import Locked, Stalled, find_locked, limited
+from shared.gateway.reading import customer_in
+from shared.gateway.refusals import NotOurs, Undecodable
+from shared.inbox import store as inbox
+from shared.inbox.delivery import Delivery
+from shared.inbox.outcome import Outcome
+from shared.inbox.store import Event, Stored
+from shared.ledger.locks import find_locked
+from shared.postgres.database import Reader, isolating
+from shared.postgres.isolation import Locked, Stalled, limited
 from shared.runtime import Runtime
-from shared.text import storable
 
 log = structlog.get_logger()
 

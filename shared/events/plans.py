@@ -7,9 +7,7 @@ from typing import Self
 from msgspec.structs import replace
 
 from shared.catalog import Catalog
-from shared.database import Reader
-from shared.events.news import News
-from shared.events.outcome import Outcome, conflicting, most_urgent
+from shared.events.changes import News
 from shared.gateway.facts import (
     ACCOUNT_KEY,
     Checkout,
@@ -21,10 +19,13 @@ from shared.gateway.facts import (
     State,
     SubscriptionSnapshot,
 )
+from shared.inbox.outcome import Outcome, conflicting, most_urgent
 from shared.payments.store import load_buyers
-from shared.subscriptions import state
+from shared.postgres.database import Reader
 from shared.subscriptions.billing import BalanceChange
-from shared.subscriptions.invoices import Invoice, freeze, last_payers, trial_is_in_doubt, unknown_prices
+from shared.subscriptions.invoices import Invoice, freeze, trial_is_in_doubt, unknown_prices
+from shared.subscriptions.model import ENDED, Subscription, newer
+from shared.subscriptions.store import last_payers, load_subscriptions
 
 
 def subscriptions_to_read(facts: Iterable[Fact]) -> set[str]:
@@ -47,7 +48,7 @@ def subscriptions_to_read(facts: Iterable[Fact]) -> set[str]:
 class Plans:
     catalog: Catalog
     invoices: dict[str, list[Invoice]]  # by Stripe's id
-    subscriptions: dict[str, state.Subscription]
+    subscriptions: dict[str, Subscription]
     buyers: dict[str, str]  # the account of each subscription's Checkout
     payers: dict[str, str]  # the account of each subscription's latest invoice
     owners: dict[str, str]  # each customer's account
@@ -64,7 +65,7 @@ class Plans:
         news: News,
     ) -> Self:
         paid = [fact for fact in facts if isinstance(fact, PaidInvoice)]
-        subscriptions = await state.load_subscriptions(reader, subscriptions_to_read(facts))
+        subscriptions = await load_subscriptions(reader, subscriptions_to_read(facts))
         unnamed = {key for each in paid for key in each.lines_by_subscription() if not each.account_of(key)}
         payers = await last_payers(reader, unnamed - subscriptions.keys())
         payers |= {each.subscription: each.account for each in paid if each.subscription and each.account}
@@ -130,12 +131,12 @@ class Plans:
         if now.items:
             offer = self.catalog.by_stripe_price[now.items[0].price]
             plan, cycle = offer.plan_id, offer.cycle
-        elif known and now.status in state.ENDED:  # an end is an end, on whatever price
+        elif known and now.status in ENDED:  # an end is an end, on whatever price
             now, plan, cycle = replace(now, items=known.state.items), known.plan, known.cycle
         else:
             lacking = self._lacking(prices, account)
             return replace(lacking, waiting_for=(snapshot.id, *lacking.waiting_for))
-        heard = state.Subscription(
+        heard = Subscription(
             id=snapshot.id,
             account=account,
             customer=snapshot.customer,
@@ -147,7 +148,7 @@ class Plans:
             previous=snapshot.previous and self._plan_only(snapshot.previous),
             as_of=snapshot.as_of,
         )
-        kept = state.newer(known, heard, asked=notice.asked)
+        kept = newer(known, heard, asked=notice.asked)
         if kept is None:
             return conflicting(account)
         if known is None:

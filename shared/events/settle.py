@@ -10,36 +10,33 @@ from collections.abc import Collection, Sequence
 import structlog
 from msgspec import Struct
 
-from shared import metrics
-from shared.database import Connection, write
-from shared.errors import Unavailable
-from shared.events import inbox, top_ups
-from shared.events.knowledge import Knowledge
-from shared.events.news import News
-from shared.events.outcome import Outcome
-from shared.events.telling import accounts_to_tell, messages_of
+from shared.core import metrics
+from shared.core.errors import Unavailable
+from shared.events import top_ups
+from shared.events.changes import News
+from shared.events.known_state import Knowledge
+from shared.events.notifications import accounts_to_tell, messages_of
 from shared.gateway.facts import Notice, is_invoice
-from shared.isolation import Locked, end_patience, limited, sweep_around_stalls
-from shared.ledger.books import Books
+from shared.inbox import store as inbox
+from shared.inbox.outcome import Outcome
+from shared.ledger.locks import sweep_around_stalls
 from shared.ledger.model import Entry
-from shared.live import Change
+from shared.ledger.unit_of_work import Books
 from shared.notifications.notifier import saving_messages
 from shared.payments.customers import mark_deleted
 from shared.payments.emails import saving_emails
-from shared.payments.payment import Payment, PurchaseChange
+from shared.payments.model import Payment, PurchaseChange
 from shared.payments.reversals import load_reversed_cents
 from shared.payments.store import saving_payments
+from shared.postgres.database import write
+from shared.postgres.isolation import Locked, end_patience, limited
+from shared.postgres.pool import Connection
+from shared.redis.live import Change
 from shared.runtime import Runtime
 from shared.subscriptions.billing import Scope
-from shared.subscriptions.invoices import (
-    Invoice,
-    accounts_with_trial,
-    due_for_release,
-    price_late,
-    saving_invoices,
-    with_unpriced,
-)
-from shared.subscriptions.release import PlanChange
+from shared.subscriptions.invoices import Invoice, price_late
+from shared.subscriptions.posting import PlanChange
+from shared.subscriptions.store import accounts_with_trial, due_for_release, saving_invoices, with_unpriced
 
 log = structlog.get_logger()
 

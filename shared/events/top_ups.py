@@ -1,10 +1,10 @@
 """What a batch of facts means for top-ups: a card was saved, an invoice was paid, a payment is disputed."""
 
-from shared.database import Connection
-from shared.events.news import News
-from shared.ledger.books import Books
+from shared.events.changes import News
+from shared.ledger.unit_of_work import Books
 from shared.notifications.notifier import Message
-from shared.payments.payment import Payment
+from shared.payments.model import Payment
+from shared.postgres.pool import Connection
 from shared.topups.store import load_cases, save_cases
 
 

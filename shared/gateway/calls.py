@@ -8,11 +8,13 @@ from typing import Any, Protocol, TypeVar
 
 import stripe
 
-from shared import metrics
-from shared.deadline import paused
-from shared.errors import Invalid, NotFound, StripeFailed
-from shared.gateway import decode, shapes
+from shared.core import metrics
+from shared.core.deadline import paused
+from shared.core.errors import Invalid, NotFound, StripeFailed
+from shared.gateway import shapes
 from shared.gateway.pace import take_turn
+from shared.gateway.reading import read
+from shared.gateway.refusals import Undecodable
 
 
 class _Identified(Protocol):
@@ -102,6 +104,6 @@ async def pages(
 
 def read_answer(body: bytes, shape: type[T]) -> T:
     try:
-        return decode.read(body, shape)
-    except decode.Undecodable as error:
+        return read(body, shape)
+    except Undecodable as error:
         raise StripeFailed("stripe_failed", f"Stripe's answer cannot be read ({error}).") from None

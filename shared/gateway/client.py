@@ -10,11 +10,11 @@ import stripe
 from msgspec import Struct
 from msgspec.structs import replace
 
+from compat import keep_released_names
+from shared.config.settings import CoreSettings
 from shared.gateway import decode, shapes
-from shared.gateway.bills import Bills
-from shared.gateway.calls import CustomerGone as CustomerGone
-from shared.gateway.calls import StripeRefused as StripeRefused
 from shared.gateway.calls import body_of, make_call, pages, patiently, read_answer
+from shared.gateway.event_types import EVENT_TYPES
 from shared.gateway.facts import (
     Charged,
     Checkout,
@@ -24,14 +24,11 @@ from shared.gateway.facts import (
     SubscriptionSnapshot,
     is_invoice,
 )
-from shared.gateway.fixtures import Endpoint as Endpoint
-from shared.gateway.fixtures import Fixtures
-from shared.gateway.fixtures import Price as Price
-from shared.gateway.fixtures import Recurring as Recurring
-from shared.gateway.sessions import Goods as Goods
-from shared.gateway.sessions import Sale as Sale
-from shared.gateway.sessions import SessionRequests
-from shared.settings import CoreSettings
+from shared.gateway.invoices import invoice_lines
+from shared.gateway.provisioning import Endpoint, Fixtures, Price
+from shared.gateway.reading import read
+from shared.gateway.sessions import Goods, Sale, SessionRequests
+from shared.gateway.top_up_invoices import Bills
 
 if TYPE_CHECKING:
     from stripe.params import CustomerCreateParams, EventListParams
@@ -143,7 +140,7 @@ class Gateway:
 
     async def invoice(self, invoice_id: str, as_of: int) -> PaidInvoice:
         body = await body_of("invoices.retrieve", self._api.invoices.retrieve_async(invoice_id))
-        invoice = self.decoder.invoice(decode.read(body, shapes.Invoice), as_of)
+        invoice = self.decoder.invoice(read(body, shapes.Invoice), as_of)
         return await self.with_all_lines(invoice) if invoice.has_more_lines else invoice
 
     async def with_all_lines(self, invoice: PaidInvoice) -> PaidInvoice:
@@ -152,7 +149,7 @@ class Gateway:
             lambda page: self._api.invoices.line_items.list_async(invoice.id, page),
             shapes.Page[shapes.Line],
         )
-        return replace(invoice, lines=decode.invoice_lines([line async for line in lines]), has_more_lines=False)
+        return replace(invoice, lines=invoice_lines([line async for line in lines]), has_more_lines=False)
 
     async def refunds(self, payment_intent: str, as_of: int) -> list[Reversal]:
         found = pages(
@@ -182,7 +179,7 @@ class Gateway:
     async def events(self, since: int, until: int, after: str | None) -> tuple[list[tuple[bytes, int]], bool]:
         """One page of the events we use, newest first and each with its time, and whether there is another."""
         params: EventListParams = {
-            "types": list(decode.EVENT_TYPES),
+            "types": list(EVENT_TYPES),
             "created": {"gte": since, "lte": until},
             "limit": 100,
         }
@@ -206,3 +203,6 @@ class Gateway:
         response = (await make_call("events.list", self._api.events.list_async({"limit": 1}))).last_response
         date = response.headers.get("date") if response else None
         return parsedate_to_datetime(date) if date else None
+
+
+keep_released_names(__name__)

@@ -3,12 +3,11 @@
 import msgspec
 from msgspec.structs import replace
 
-from shared.accounts import is_account
-from shared.credits import parse_credits
-from shared.errors import Invalid
+from compat import keep_released_names
+from shared.core.credits import parse_credits
+from shared.core.errors import Invalid
+from shared.core.text import as_email
 from shared.gateway import shapes
-from shared.gateway.event_types import EVENT_TYPES as EVENT_TYPES
-from shared.gateway.event_types import OPTIONAL_EVENT_TYPES as OPTIONAL_EVENT_TYPES
 from shared.gateway.event_types import UNDERSTOOD
 from shared.gateway.expiring import parse_expiring
 from shared.gateway.facts import (
@@ -34,16 +33,11 @@ from shared.gateway.facts import (
     State,
     SubscriptionSnapshot,
 )
-from shared.gateway.invoices import amounts_of, metadata_of, subscription_of, tax_of
-from shared.gateway.invoices import invoice_lines as invoice_lines
-from shared.gateway.reading import Json
-from shared.gateway.reading import customer_in as customer_in
-from shared.gateway.reading import read as read
-from shared.gateway.reading import read_envelope as read_envelope
-from shared.gateway.refusals import NotOurs as NotOurs
-from shared.gateway.refusals import Undecodable as Undecodable
+from shared.gateway.invoices import amounts_of, invoice_lines, metadata_of, subscription_of, tax_of
+from shared.gateway.reading import Json, read
+from shared.gateway.refusals import NotOurs, Undecodable
 from shared.gateway.shapes import id_of
-from shared.text import as_email
+from shared.identity.accounts import is_account
 
 _REFUND_EVENTS_SINCE = "2024-10-28"
 
@@ -325,3 +319,6 @@ def _payment_intent(link: shapes.Link) -> str:
     if link is None:
         raise NotOurs("it names no PaymentIntent, as all our payments do")
     return id_of(link)
+
+
+keep_released_names(__name__)

@@ -7,12 +7,11 @@ import re
 from collections import Counter
 from collections.abc import Mapping
 
+from compat import keep_released_names
 from shared.catalog import MAX_DAYS
-from shared.credits import format_credits, parse_credits
-from shared.errors import Invalid
+from shared.core.credits import format_credits, parse_credits
+from shared.core.errors import Invalid
 from shared.gateway.facts import CREDITS_KEY, EXPIRY_KEY
-
-MAX_EXPIRIES = 25  # in one order: Stripe takes 500 characters
 
 _PART = re.compile(r" *([1-9][0-9]{0,4})(?::([0-9.]+))? *")
 
@@ -30,3 +29,6 @@ def parse_expiring(text: str, bought: int) -> dict[int, int]:
     if expiring.total() > bought:
         raise Invalid("invalid_metadata", f"{name} names more credits than metadata.{CREDITS_KEY}")
     return dict(expiring)
+
+
+keep_released_names(__name__)

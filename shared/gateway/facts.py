@@ -19,6 +19,8 @@ EXPIRY_KEY = "creditd_expires_days"
 INSTANCE_KEY = "creditd_instance"
 TOP_UP_KEY = "creditd_top_up"
 
+MAX_EXPIRIES = 25  # in one order: Stripe takes 500 characters
+
 
 def is_invoice(payment_id: str) -> bool:
     return payment_id.startswith("in_")
@@ -227,3 +229,30 @@ class Notice(Struct, frozen=True):
     event_id: str | None = None
     asked: bool = False
     unknown_to_stripe: bool = False  # it was asked, and knows of no invoice that the subject's PaymentIntent paid
+
+
+class Decline(Struct, frozen=True):
+    reason: str  # Stripe's
+    is_final: bool
+
+    @property
+    def asks_for_customer(self) -> bool:
+        """To authenticate, which says nothing against the card."""
+        return self.reason == "authentication_required"
+
+
+class Bill(Struct, frozen=True):
+    """An invoice as it stands."""
+
+    id: str
+    status: str  # Stripe's, or `deleted`
+    customer: str | None = None
+    card: str | None = None
+    lines: tuple[int, ...] = ()  # their amounts
+    collects_debt: bool = False  # Stripe has added what the customer owed before
+    url: str | None = None  # where the customer can pay it
+    is_processing: bool = False
+    needs_action: bool = False
+    declines: tuple[Decline, ...] = ()  # of its own card, the oldest first
+    is_paid_by_card: bool = False
+    facts: tuple[Fact, ...] = ()  # once it is paid

@@ -3,11 +3,11 @@
 from collections.abc import Iterable
 from decimal import Decimal
 
+from shared.core.text import storable
 from shared.gateway import shapes
 from shared.gateway.facts import Amounts, InvoiceLine
 from shared.gateway.refusals import Undecodable
 from shared.gateway.shapes import id_of
-from shared.text import storable
 
 _MAX_QUANTITY = 10**9
 _MAX_PERIOD_S = 100 * 366 * 86_400

@@ -7,8 +7,8 @@ from contextvars import ContextVar
 
 from redis.asyncio import Redis
 
-from shared.redis_client import REDIS_ERRORS
-from shared.settings import USUAL_CALLS_PER_S
+from shared.config.settings import USUAL_CALLS_PER_S
+from shared.redis.client import REDIS_ERRORS
 
 # Books the next free moment by Redis's clock, and returns the milliseconds until then.
 _BOOK = """

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import msgspec
 
-from shared.errors import Invalid
+from shared.core.errors import Invalid
 from shared.gateway import shapes
 from shared.gateway.refusals import Undecodable
 from shared.gateway.shapes import id_of

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from stripe import SignatureVerificationError, WebhookSignature
 
-from shared.errors import Invalid
+from shared.core.errors import Invalid
 
 TOLERANCE_S = 300
 

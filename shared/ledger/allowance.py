@@ -4,10 +4,10 @@ from collections.abc import Awaitable, Callable, Collection, Iterable, Sequence
 from datetime import UTC, datetime, time, timedelta
 
 from shared.catalog import Allowance
-from shared.credits import ONE
-from shared.database import Reader
-from shared.ledger.book import Book
+from shared.core.credits import ONE
+from shared.ledger.account_ledger import Book
 from shared.ledger.model import Account, Cause
+from shared.postgres.database import Reader
 
 ALLOWANCE = "allowance"  # its entries' reference type
 

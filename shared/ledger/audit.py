@@ -5,8 +5,8 @@ from typing import Self
 
 from msgspec import Struct
 
-from shared.credits import format_credits
-from shared.database import Connection, Pool
+from shared.core.credits import format_credits
+from shared.postgres.pool import Connection, Pool
 
 TIMEOUT_S = 3600
 MAX_LISTED = 1000  # for each check

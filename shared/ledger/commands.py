@@ -7,11 +7,11 @@ from uuid import UUID
 from msgspec import Struct
 
 from shared.catalog import Bonus
-from shared.credits import MAX_BALANCE, ONE, format_credits
-from shared.errors import Conflict, Invalid, Problem
-from shared.idempotency import Attempt
-from shared.ledger.book import Book
+from shared.core.credits import MAX_BALANCE, ONE, format_credits
+from shared.core.errors import Conflict, Invalid, Problem
+from shared.ledger.account_ledger import Book
 from shared.ledger.model import Account, Cause, Entry, Hold, Units
+from shared.postgres.idempotency import Attempt
 
 MAX_HOLD_S = 7 * 24 * 3600
 

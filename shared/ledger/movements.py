@@ -8,8 +8,8 @@ from uuid import UUID
 
 from msgspec.structs import replace
 
-from shared.credits import format_credits
-from shared.errors import TooFewCredits
+from shared.core.credits import format_credits
+from shared.core.errors import TooFewCredits
 from shared.ledger.model import OVERDRAFT, Account, Cause, Claim, Entry, EntryType, Grant, Hold, Taking, new_id
 
 _NEVER = datetime.max.replace(tzinfo=UTC)

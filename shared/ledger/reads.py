@@ -6,11 +6,19 @@ from uuid import UUID
 
 from msgspec import Struct
 
-from shared.database import Pool, Reader, any_of
-from shared.errors import NotFound
+from shared.core.errors import NotFound
 from shared.ledger.model import Account, Entry, EntryType, Grant, Hold, first_id_at
-from shared.ledger.tables import ACCOUNT_COLUMNS, GRANT_COLUMNS, HOLD_COLUMNS, account_from, entry_from, hold_from
-from shared.ledger.tables import ENTRY_COLUMNS as ENTRY_COLUMNS
+from shared.ledger.store import (
+    ACCOUNT_COLUMNS,
+    ENTRY_COLUMNS,
+    GRANT_COLUMNS,
+    HOLD_COLUMNS,
+    account_from,
+    entry_from,
+    hold_from,
+)
+from shared.postgres.database import Reader, any_of
+from shared.postgres.pool import Pool
 
 LISTED_COLUMNS = ENTRY_COLUMNS.replace("portions", "NULL AS portions")  # only an undo needs them, and they can be many
 

@@ -10,19 +10,14 @@ from uuid import UUID
 
 from msgspec import Struct
 
-from shared.clock import Clock
-from shared.database import Connection, Write, any_of, write_if
-from shared.idempotency import Attempt, Success
-from shared.isolation import LOCK_WAIT_MS
-from shared.ledger.books import FIRST_GRANTS, Books
+from shared.core.clock import Clock
 from shared.ledger.model import Grant, Hold
-from shared.ledger.tables import (
-    ACCOUNT_COLUMNS,
-    GRANT_COLUMNS,
-    HOLD_COLUMNS,
-    account_from,
-    hold_from,
-)
+from shared.ledger.store import ACCOUNT_COLUMNS, GRANT_COLUMNS, HOLD_COLUMNS, account_from, hold_from
+from shared.ledger.unit_of_work import FIRST_GRANTS, Books
+from shared.postgres.database import Write, any_of, write_if
+from shared.postgres.idempotency import Attempt, Success
+from shared.postgres.isolation import LOCK_WAIT_MS
+from shared.postgres.pool import Connection
 
 _READ = f"""
 SELECT ARRAY(

@@ -7,8 +7,9 @@ from importlib.resources import files
 
 import asyncpg
 
-from shared.database import OWN_SCHEMA_BEHIND_POOLER, Pool, Reader
-from shared.errors import ConfigError
+from shared.core.errors import ConfigError
+from shared.postgres.database import OWN_SCHEMA_BEHIND_POOLER, Reader
+from shared.postgres.pool import Pool
 
 _SCRIPTS = sorted((f for f in files(__name__).iterdir() if f.name.endswith(".sql")), key=lambda f: f.name)
 LATEST = len(_SCRIPTS)

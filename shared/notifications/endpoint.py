@@ -10,8 +10,8 @@ import httpx2
 import msgspec
 from standardwebhooks import Webhook
 
-from shared.clock import format_time
-from shared.settings import NotifySettings
+from shared.config.settings import NotifySettings
+from shared.core.clock import format_time
 
 TIMEOUT_S = 10
 AT_ONCE = 16  # for each worker

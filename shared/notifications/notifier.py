@@ -7,16 +7,16 @@ from typing import Literal, NamedTuple
 import msgspec
 
 from shared import views
-from shared.accounts import org_id_of
 from shared.catalog import Catalog
-from shared.clock import format_time
-from shared.credits import format_credits, parse_credits
-from shared.database import Write
+from shared.core.clock import format_time
+from shared.core.credits import format_credits, parse_credits
+from shared.identity.accounts import org_id_of
+from shared.ledger.account_ledger import Book
 from shared.ledger.allowance import ALLOWANCE
-from shared.ledger.book import Book
 from shared.ledger.model import Account, Entry, new_id
 from shared.ledger.movements import Stage
-from shared.notifications.outbox import Draft, saving_notifications
+from shared.notifications.store import Draft, saving_notifications
+from shared.postgres.database import Write
 
 Level = Literal["enough", "low", "depleted"]
 

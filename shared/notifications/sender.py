@@ -4,12 +4,13 @@ import asyncio
 
 import structlog
 
-from shared import metrics
-from shared.database import Pool, is_outage
-from shared.notifications import outbox
+from shared.config.settings import NotifySettings
+from shared.core import metrics
+from shared.notifications import store as outbox
 from shared.notifications.endpoint import AT_ONCE, Endpoint
-from shared.notifications.outbox import Notification, Result
-from shared.settings import NotifySettings
+from shared.notifications.store import Notification, Result
+from shared.postgres.database import is_outage
+from shared.postgres.pool import Pool
 
 log = structlog.get_logger()
 

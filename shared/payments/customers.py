@@ -1,25 +1,9 @@
-"""Stripe customers: one for each account, made on its first checkout or linked by an operator."""
+"""The `customers` table: which Stripe customer belongs to which account."""
 
-import hashlib
 from collections.abc import Collection
-from uuid import uuid4
 
-import structlog
-from msgspec import Struct
-
-from shared.database import Pool, Reader, lock_ids, transaction
-from shared.errors import Conflict
-from shared.events import inbox
-from shared.gateway.client import StripeRefused
-from shared.leases import lease
-from shared.runtime import Runtime
-
-log = structlog.get_logger()
-
-
-class Email(Struct, frozen=True):
-    address: str
-    replaces: bool  # one that the customer has already
+from compat import keep_released_names
+from shared.postgres.database import Reader
 
 
 async def find_customer(reader: Reader, account: str) -> str | None:
@@ -27,72 +11,6 @@ async def find_customer(reader: Reader, account: str) -> str | None:
         "SELECT id FROM customers WHERE account = $1 AND NOT deleted ORDER BY linked_at DESC LIMIT 1", account
     )
     return customer
-
-
-async def ensure_customer(runtime: Runtime, account: str, email: Email | None = None) -> str:
-    pool = runtime.pool
-    if (customer := await find_customer(pool, account)) is None:
-        async with lease(pool, f"customer:{account}"):
-            customer = await find_customer(pool, account) or await _create(runtime, account, email)
-    if email:
-        await _put_email(runtime, customer, email)
-    return customer
-
-
-async def _create(runtime: Runtime, account: str, given: Email | None) -> str:
-    email = given.address if given else None
-    # The same key finds the same customer again if we timed out or crashed before storing it.
-    [(installation, deleted)] = await runtime.pool.fetch(
-        "SELECT id, (SELECT count(*) FROM customers WHERE account = $1) FROM installation", account
-    )
-    key = hashlib.sha256(f"{installation}:{deleted}:{account}{f':{email}' if email else ''}".encode()).hexdigest()
-    try:
-        customer = await runtime.gateway.create_customer(account, key, email)
-    except StripeRefused as error:
-        if email and error.param == "email":
-            return await _create(runtime, account, None)
-        if error.http_status < 500:
-            raise
-        # Stripe repeats even a 500 for a day under the key that met it.
-        customer = await runtime.gateway.create_customer(account, uuid4().hex, email)
-    await link_customer(runtime.pool, customer, account)
-    if email:
-        await _note_email(runtime.pool, customer, email)
-    return customer
-
-
-async def _put_email(runtime: Runtime, customer: str, email: Email) -> None:
-    """Each address is sent once, so a change that is made in Stripe stays. A refusal costs no sale: Checkout asks."""
-    known = await runtime.pool.fetchval("SELECT email FROM customers WHERE id = $1", customer)
-    if known == email.address or (known and not email.replaces):
-        return
-    try:
-        address = None if email.replaces else await runtime.gateway.customer_email(customer)
-        if not address:
-            await runtime.gateway.set_customer_email(customer, address := email.address)
-    except StripeRefused as refusal:
-        log.warning("the customer's e-mail was not set", customer=customer, status=refusal.http_status)
-    else:
-        await _note_email(runtime.pool, customer, address)
-
-
-async def _note_email(pool: Pool, customer: str, email: str) -> None:
-    await pool.execute("UPDATE customers SET email = $2 WHERE id = $1", customer, email)
-
-
-async def link_customer(pool: Pool, customer: str, account: str) -> None:
-    """Link for good, and wake the events that were waiting to learn whose they are."""
-    async with transaction(pool) as connection:
-        await lock_ids(connection, {customer})
-        owner = await connection.fetchval(
-            """INSERT INTO customers (id, account) VALUES ($1, $2)
-               ON CONFLICT (id) DO UPDATE SET linked_at = now() RETURNING account""",
-            customer,
-            account,
-        )
-        if owner != account:
-            raise Conflict("customer_linked", f"{customer} is already linked to {owner}.")
-        await inbox.wake(connection, {customer})
 
 
 async def load_owners(reader: Reader, customers: Collection[str]) -> dict[str, str]:
@@ -106,3 +24,6 @@ async def mark_deleted(writer: Reader, customers: Collection[str]) -> None:
     """Their accounts get a new customer at the next checkout. The link stays, for late events."""
     if customers:
         await writer.execute("UPDATE customers SET deleted = true WHERE id = ANY($1)", list(customers))
+
+
+keep_released_names(__name__)

@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 from msgspec import Struct
 
-from shared.database import Reader, Write
+from shared.postgres.database import Reader, Write
 
 
 class Address(Struct, frozen=True):

@@ -3,8 +3,9 @@
 from collections.abc import Collection
 from typing import NamedTuple
 
-from shared.database import Connection, Reader, Write
 from shared.gateway.facts import Charged, InvoicePayment
+from shared.postgres.database import Reader, Write
+from shared.postgres.pool import Connection
 
 
 class Collected(NamedTuple):

@@ -4,10 +4,10 @@ from collections import Counter
 from collections.abc import Sequence
 
 from shared.catalog import MAX_CHARGE_CENTS, Catalog
-from shared.credits import MAX_CREDITS, ONE
-from shared.errors import Invalid
-from shared.gateway.expiring import MAX_EXPIRIES
-from shared.payments.payment import PaymentItem
+from shared.core.credits import MAX_CREDITS, ONE
+from shared.core.errors import Invalid
+from shared.gateway.facts import MAX_EXPIRIES
+from shared.payments.model import PaymentItem
 
 
 def quote_packs(catalog: Catalog, wanted: Sequence[tuple[str, int]]) -> list[PaymentItem]:

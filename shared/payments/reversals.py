@@ -5,10 +5,9 @@ from fractions import Fraction
 
 from msgspec import Struct
 
-from shared.database import Reader, Write
+from compat import keep_released_names
 from shared.gateway.facts import RefundedCharge, Reversal, ReversalKind
-from shared.payments.intents import load_links as load_links
-from shared.payments.intents import save_links as save_links
+from shared.postgres.database import Reader, Write
 
 COUNTS = frozenset({"pending", "requires_action", "succeeded", "needs_response", "under_review", "lost"})
 _FINAL = frozenset({"failed", "canceled"})  # a refund's; `succeeded` is not, and no dispute's is
@@ -130,3 +129,6 @@ async def load_reversed_cents(
         payment: sum(reversal.cents_of(*totals.get(payment, (0, ""))) for reversal in counted)
         for payment, counted in (await load_counted(reader, payments)).items()
     }
+
+
+keep_released_names(__name__)

@@ -6,8 +6,9 @@ from datetime import datetime
 import msgspec
 from asyncpg import Record
 
-from shared.database import Pool, Reader, Write, any_of
-from shared.payments.payment import Payment, PaymentItem
+from shared.payments.model import Payment, PaymentItem
+from shared.postgres.database import Reader, Write, any_of
+from shared.postgres.pool import Pool
 
 _COLUMNS = ", ".join(Payment.__struct_fields__)
 _WRITTEN = _COLUMNS.replace(", number", "")

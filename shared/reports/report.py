@@ -9,13 +9,13 @@ from typing import Annotated
 from msgspec import Meta, Struct, field
 from msgspec.structs import astuple
 
-from shared.clock import require_order
-from shared.database import Pool
-from shared.errors import Invalid
-from shared.reports.closings import ONE_DAY, Closing, closings_from, last_closed, load_closings
+from shared.core.clock import require_order
+from shared.core.errors import Invalid
+from shared.postgres.pool import Pool
 from shared.reports.liability import end_of, liability
 from shared.reports.sales import read_sales
 from shared.reports.snapshot import open_snapshot
+from shared.reports.store import ONE_DAY, Closing, closings_from, last_closed, load_closings
 
 USUAL_DAYS = 30
 MAX_DAYS = 3660

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from msgspec import Struct
 
-from shared.clock import from_unix
+from shared.core.clock import from_unix
 from shared.payments.reversals import Counted, before_tax, load_counted
 from shared.reports.snapshot import Snapshot
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import asyncpg
 
-from shared.database import Connection, Pool
-from shared.errors import Unavailable
+from shared.core.errors import Unavailable
+from shared.postgres.pool import Connection, Pool
 
 _FOR_SCANS = """
 SET LOCAL statement_timeout = {statement_ms};

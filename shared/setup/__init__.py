@@ -7,7 +7,7 @@ a run that was cut short is finished by the next, and an empty database learns e
 from shared.runtime import Runtime
 from shared.setup.endpoint import ShowSecret, endpoint_steps
 from shared.setup.plans import plan_steps
-from shared.setup.step import Step as Step
+from shared.setup.step import Step
 
 
 async def steps_left(runtime: Runtime, webhook_url: str, show: ShowSecret, *, adopt: bool = False) -> list[Step]:

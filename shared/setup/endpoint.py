@@ -6,10 +6,10 @@ from contextlib import suppress
 from functools import partial
 from uuid import uuid4
 
-from shared.database import Pool
 from shared.gateway.calls import StripeRefused
-from shared.gateway.decode import EVENT_TYPES
-from shared.gateway.fixtures import Endpoint, NewEndpoint
+from shared.gateway.event_types import EVENT_TYPES
+from shared.gateway.provisioning import Endpoint, NewEndpoint
+from shared.postgres.pool import Pool
 from shared.runtime import Runtime
 from shared.setup.step import Step
 

@@ -7,12 +7,13 @@ from functools import partial
 
 from msgspec.structs import replace
 
-from shared.catalog import Catalog, Offer, format_money
-from shared.errors import ConfigError
-from shared.gateway.fixtures import Price
+from shared.catalog import Catalog, Offer
+from shared.core.currencies import format_money
+from shared.core.errors import ConfigError
+from shared.flows.subscriptions.portal import configure_portal, find_portal, portal_digest, remember_portal
+from shared.gateway.provisioning import Price
 from shared.runtime import Runtime
 from shared.setup.step import Step
-from shared.subscriptions.portal import configure_portal, find_portal, portal_digest, remember_portal
 from shared.subscriptions.prices import (
     KnownPrice,
     load_prices,

@@ -8,11 +8,15 @@ In the order in which a line passes through:
     balance   says how much of each refund counts
     refunds   takes that out of months
     steps     compares the result with what was posted; `owners` says to which account
-    release   posts the difference; `expiry` says until when
+    posting   posts the difference; `expiry` says until when
     worth     says what the credits are worth in money
 
-None of these does I/O. `invoices`, `state` and `billing` store and load the facts. What a month is worth depends on the
+None of these does I/O. `store` and `billing` store and load the facts. What a month is worth depends on the
 set of those facts, and not on their order; a line's rate and a month's account are fixed when they are first needed.
 
 Examples use Starter, at $10 for 1,000 credits a month, and Pro, at $30 for 3,000 or $360 a year.
 """
+
+from compat import keep_released_names
+
+keep_released_names(__name__)

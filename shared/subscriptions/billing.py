@@ -10,15 +10,17 @@ from typing import Self
 
 from msgspec import Struct
 
-from shared.database import Connection, Reader, Write, lock_ids
 from shared.gateway.facts import Amounts
 from shared.payments.intents import load_collected
 from shared.payments.reversals import Counted, load_counted
+from shared.postgres.database import Reader, Write, lock_ids
+from shared.postgres.pool import Connection
 from shared.subscriptions.balance import cents_that_count
-from shared.subscriptions.invoices import Invoice, by_subscription, decode_amounts, load_invoices
+from shared.subscriptions.invoices import Invoice, by_subscription
 from shared.subscriptions.lines import Exact
+from shared.subscriptions.model import Subscription
 from shared.subscriptions.recent import NO_NEWS, load_recent, suffice
-from shared.subscriptions.state import Subscription, load_subscriptions
+from shared.subscriptions.store import decode_amounts, load_invoices, load_subscriptions
 
 _CUSTOMERS = """
 SELECT id, coalesce(

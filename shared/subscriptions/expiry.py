@@ -13,10 +13,10 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import accumulate, count
 
-from shared.clock import add_months
+from shared.core.clock import add_months
 from shared.gateway.facts import State
 from shared.subscriptions.invoices import Invoice
-from shared.subscriptions.state import Subscription
+from shared.subscriptions.model import Subscription
 
 GRACE_S = 24 * 3600
 COLLECTION_S = 14 * 24 * 3600

@@ -1,20 +1,17 @@
 """Paid invoices as we keep them: one record for each subscription that an invoice has lines for."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from datetime import datetime, timedelta
 
-import msgspec
-from asyncpg import Record
 from msgspec import Struct
 
+from compat import keep_released_names
 from shared.catalog import Catalog
-from shared.clock import from_unix
-from shared.database import Pool, Reader, Write
+from shared.core.clock import from_unix
 from shared.gateway.facts import Amounts, InvoiceLine, PaidInvoice, State
 from shared.payments.reversals import before_tax
-from shared.subscriptions.lines import Line as Line
-from shared.subscriptions.lines import billed_line, is_trial, trial_line
+from shared.subscriptions.lines import Line, billed_line, is_trial, trial_line
 
 _LATE_PRICING = timedelta(days=30)
 
@@ -196,88 +193,4 @@ def _lines_of(paid: PaidInvoice, subscription: str | None) -> list[InvoiceLine]:
     return paid.lines_by_subscription().get(subscription or paid.subscription or "", [])
 
 
-_WRITTEN = ", ".join(Invoice.__struct_fields__).removesuffix(", is_stale")
-_VALUED = "hashtextextended(posted::text, 0)"  # earlier releases change `posted` and leave `valued` behind
-IS_STALE = f"valued IS DISTINCT FROM {_VALUED}"
-SELECT = f"SELECT {_WRITTEN}, {IS_STALE} FROM invoices"
-
-_decode_lines = msgspec.json.Decoder(list[Line]).decode
-_decode_posted = msgspec.json.Decoder(dict[int, Share]).decode
-_decode_moved = msgspec.json.Decoder(dict[int, str]).decode
-_decode_unpriced = msgspec.json.Decoder(dict[str, list[InvoiceLine]]).decode
-_decode_worth = msgspec.json.Decoder(Worth).decode
-decode_amounts = msgspec.json.Decoder(Amounts).decode
-
-
-def invoice_from(row: Record) -> Invoice:
-    invoice = Invoice(*row)
-    invoice.lines, invoice.posted = _decode_lines(row["lines"]), _decode_posted(row["posted"])
-    invoice.amounts = row["amounts"] and decode_amounts(row["amounts"])
-    invoice.moved = row["moved"] and _decode_moved(row["moved"])
-    invoice.unpriced = row["unpriced"] and _decode_unpriced(row["unpriced"])
-    invoice.worth = row["worth"] and _decode_worth(row["worth"])
-    return invoice
-
-
-async def find_invoices(reader: Reader, ids: Collection[str]) -> dict[str, list[Invoice]]:
-    """The records of each known invoice, by Stripe's id. Without their accounts' locks, `posted` may be old."""
-    found: dict[str, list[Invoice]] = {}
-    for row in await reader.fetch(f"{SELECT} WHERE id = ANY($1) OR part_of = ANY($1)", list(ids)) if ids else []:
-        invoice = invoice_from(row)
-        found.setdefault(invoice.stripe_id, []).append(invoice)
-    return found
-
-
-async def locate_invoices(reader: Reader, ids: Collection[str]) -> dict[str, tuple[str, str]]:
-    """The account and subscription of each known invoice."""
-    return {key: (first.account, first.subscription) for key, (first, *_) in (await find_invoices(reader, ids)).items()}
-
-
-async def load_invoices(reader: Reader, subscriptions: Collection[str]) -> list[Invoice]:
-    rows = await reader.fetch(f"{SELECT} WHERE subscription = ANY($1)", list(subscriptions)) if subscriptions else []
-    return [invoice_from(row) for row in rows]
-
-
-async def list_invoices(pool: Pool, account: str, *, limit: int) -> list[Invoice]:
-    rows = await pool.fetch(f"{SELECT} WHERE account = $1 ORDER BY paid_at DESC LIMIT $2", account, limit)
-    return [invoice_from(row) for row in rows]
-
-
-async def last_payers(reader: Reader, subscriptions: Collection[str]) -> dict[str, str]:
-    """The account of each subscription's latest invoice."""
-    query = """SELECT DISTINCT ON (subscription) subscription, account FROM invoices
-               WHERE subscription = ANY($1) ORDER BY subscription, paid_at DESC"""
-    return {row[0]: row[1] for row in await reader.fetch(query, list(subscriptions))} if subscriptions else {}
-
-
-async def accounts_with_trial(reader: Reader, accounts: Collection[str]) -> set[str]:
-    query = "SELECT account FROM invoices WHERE has_trial AND account = ANY($1)"
-    return {row[0] for row in await reader.fetch(query, list(accounts))} if accounts else set()
-
-
-async def due_for_release(pool: Pool, now: datetime, limit: int) -> list[tuple[str, str]]:
-    """Accounts and subscriptions with a month that has begun, and after them those valued under earlier rules."""
-    rows = await pool.fetch(
-        f"""(SELECT account, subscription FROM invoices WHERE release_at <= $1 ORDER BY release_at LIMIT $2)
-            UNION ALL (SELECT account, subscription FROM invoices WHERE {IS_STALE} ORDER BY id LIMIT $2) LIMIT $2""",
-        now,
-        limit,
-    )
-    return [(row[0], row[1]) for row in rows]
-
-
-async def with_unpriced(pool: Pool, prices: Collection[str], limit: int) -> list[tuple[str, str]]:
-    """Accounts and subscriptions with a line of one of these prices that was taken for an add-on."""
-    query = "SELECT account, subscription FROM invoices WHERE unpriced ?| $1 AND unpriced IS NOT NULL LIMIT $2"
-    return [(row[0], row[1]) for row in await pool.fetch(query, list(prices), limit)]
-
-
-def saving_invoices(invoices: Collection[Invoice]) -> Write:
-    return Write(
-        f"""INSERT INTO invoices ({_WRITTEN}, valued)
-            SELECT {_WRITTEN}, {_VALUED} FROM json_populate_recordset(NULL::invoices, $1)
-            ON CONFLICT (id) DO UPDATE SET posted = excluded.posted, release_at = excluded.release_at,
-                customer = excluded.customer, moved = excluded.moved, valued = excluded.valued,
-                lines = excluded.lines, unpriced = excluded.unpriced, worth = excluded.worth""",
-        invoices,
-    )
+keep_released_names(__name__)

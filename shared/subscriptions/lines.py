@@ -7,7 +7,7 @@ from fractions import Fraction
 from msgspec import Struct
 
 from shared.catalog import Offer
-from shared.credits import ONE
+from shared.core.credits import ONE
 from shared.gateway.facts import InvoiceLine, State
 
 Exact = Fraction | int  # millionths of a credit, before rounding

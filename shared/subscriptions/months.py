@@ -16,9 +16,9 @@ from msgspec import Struct
 
 from shared.subscriptions.invoices import Invoice, Share, in_order_of_issue
 from shared.subscriptions.lines import Exact, Line
+from shared.subscriptions.model import Subscription
 from shared.subscriptions.periods import Periods, latest_begun
 from shared.subscriptions.refunds import Slice, reverse
-from shared.subscriptions.state import Subscription
 
 
 class Valuation(Struct, frozen=True):

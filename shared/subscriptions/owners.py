@@ -7,7 +7,7 @@ upgrade or a refund that changes the third month is posted to the user, who has 
 from collections.abc import Sequence
 
 from shared.subscriptions.invoices import Invoice
-from shared.subscriptions.state import Subscription
+from shared.subscriptions.model import Subscription
 
 _AT_ONCE_S = 60  # a card pays an invoice within this time of its issue
 

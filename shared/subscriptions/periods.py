@@ -11,7 +11,7 @@ from itertools import pairwise
 from operator import attrgetter
 from typing import NamedTuple
 
-from shared.clock import add_months, from_unix
+from shared.core.clock import add_months, from_unix
 from shared.subscriptions.lines import Exact, Line
 
 _SHORTEST_MONTH_S, _LONGEST_MONTH_S = 28 * 86_400, 31 * 86_400

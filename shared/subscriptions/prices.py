@@ -6,8 +6,8 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from shared.catalog import Catalog, Offer, PlanPrice
-from shared.database import Reader, Write, write
-from shared.subscriptions.state import ENDED
+from shared.postgres.database import Reader, Write, write
+from shared.subscriptions.model import ENDED
 
 
 class KnownPrice(Struct, frozen=True):

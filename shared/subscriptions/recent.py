@@ -7,8 +7,9 @@ older ones again would change nothing. If one is not, all are valued, as `credit
 
 from collections.abc import Mapping, Sequence
 
-from shared.database import Reader
-from shared.subscriptions.invoices import IS_STALE, SELECT, Invoice, invoice_from
+from shared.postgres.database import Reader
+from shared.subscriptions.invoices import Invoice
+from shared.subscriptions.store import IS_STALE, SELECT, invoice_from
 
 NO_NEWS = 2**62  # of any period
 

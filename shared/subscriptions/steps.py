@@ -5,7 +5,7 @@ from collections.abc import Container, Iterator, Sequence
 
 from msgspec import Struct
 
-from shared.clock import from_unix
+from shared.core.clock import from_unix
 from shared.subscriptions.invoices import Invoice, Share
 from shared.subscriptions.months import Valuation
 from shared.subscriptions.owners import Owners

@@ -1,8 +1,8 @@
 """Subscriptions to prices that the catalog no longer names. Their renewals would bring no credits."""
 
 from shared.catalog import Catalog
-from shared.database import Reader
-from shared.subscriptions.state import ENDED
+from shared.postgres.database import Reader
+from shared.subscriptions.model import ENDED
 
 UNLISTED_FIX = (
     "Put each back in the catalog: as a plan's `stripe_price`, or among its `retired_stripe_prices`. "

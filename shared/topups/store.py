@@ -6,13 +6,14 @@ from datetime import datetime, timedelta
 import msgspec
 from asyncpg import Record
 
-from shared.database import Connection, Pool, Reader, Write, write
-from shared.ledger.book import Book
-from shared.ledger.books import Books
-from shared.payments.payment import PaymentItem
-from shared.topups.case import Case, TopUp
-from shared.topups.moves import month_of
-from shared.topups.rules import Consent, Rule
+from shared.ledger.account_ledger import Book
+from shared.ledger.unit_of_work import Books
+from shared.payments.model import PaymentItem
+from shared.postgres.database import Reader, Write, write
+from shared.postgres.pool import Connection, Pool
+from shared.topups.model import Consent, Rule
+from shared.topups.next_action import month_of
+from shared.topups.state import Case, TopUp
 
 LEASE = timedelta(minutes=1)  # outlasts a job
 STALLED_AFTER = 5  # outages in a row: about a quarter of an hour

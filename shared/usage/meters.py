@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from fractions import Fraction
 
 from shared.catalog import RATE_PARTS, Catalog
-from shared.credits import MAX_CREDITS, ONE, read_decimal
-from shared.errors import Invalid
+from shared.core.credits import MAX_CREDITS, ONE, read_decimal
+from shared.core.errors import Invalid
 from shared.ledger.model import Units
 
 MAX_UNIT_PLACES = 350  # so that a float can be sent as it prints, however small

@@ -4,8 +4,8 @@ import re
 from uuid import uuid4
 
 from services.api.app import OPERATIONS, api_routes
-from shared.keys import create_key, revoke_key
-from shared.live import Listener
+from shared.identity.keys import create_key, revoke_key
+from shared.redis.live import Listener
 from tests.support.billing import bearer, token
 
 CREDENTIALS = ("none", "expired", "revoked", "jwt", "cookie", "user key", "service", "admin")

@@ -1,6 +1,6 @@
-from shared import closing
-from shared.errors import Invalid
-from shared.keys import create_key
+from shared.core.errors import Invalid
+from shared.flows import closing
+from shared.identity.keys import create_key
 
 
 async def test_keys_are_listed_whole_or_in_pages(world):

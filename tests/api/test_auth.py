@@ -6,7 +6,7 @@ import jwt
 import pytest
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
 
-from shared.keys import create_key
+from shared.identity.keys import create_key
 from tests.support.billing import APP, JWT_SECRET, bearer, token
 from tests.support.provider import Provider
 from tests.support.world import open_world

@@ -9,7 +9,7 @@ import pytest
 from services.api.app import OPERATIONS
 from services.api.error_codes import MEANINGS
 from services.api.openapi import describe, errors_of
-from shared.errors import Problem
+from shared.core.errors import Problem
 from tests.support.cluster import clean_environment
 from tests.support.release import RELEASES
 

@@ -4,8 +4,8 @@ from urllib.parse import quote
 
 import pytest
 
-from shared.accounts import end_memberships
-from shared.database import transaction
+from shared.identity.accounts import end_memberships
+from shared.postgres.database import transaction
 from tests.support.billing import bearer
 
 BALANCE = "/api/v1/credits/balance"

@@ -9,7 +9,7 @@ import jwt
 import pytest
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
 
-from shared.settings import origin_of
+from shared.config.settings import origin_of
 from tests.support.billing import JWT_SECRET, bearer
 from tests.support.provider import Provider
 from tests.support.world import open_world

@@ -6,7 +6,7 @@ import pytest
 from websockets.asyncio.client import connect
 from websockets.exceptions import ConnectionClosed, InvalidStatus
 
-from shared.keys import create_key
+from shared.identity.keys import create_key
 from tests.support.billing import APP, bearer, token
 from tests.support.world import eventually
 
@@ -98,9 +98,9 @@ async def test_after_redis_comes_back_clients_get_what_they_missed(world, stores
 
 
 async def test_a_client_that_stops_reading_is_dropped_and_holds_nobody_up(world, monkeypatch):
-    monkeypatch.setattr("services.api.websocket._SEND_TIMEOUT_S", 0.2)
+    monkeypatch.setattr("services.api.routes.websocket._SEND_TIMEOUT_S", 0.2)
     monkeypatch.setattr(
-        "services.api.websocket.encode_json", lambda message: json.dumps(message).encode().ljust(500_000)
+        "services.api.routes.websocket.encode_json", lambda message: json.dumps(message).encode().ljust(500_000)
     )
     narrow = socket.socket()
     narrow.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)

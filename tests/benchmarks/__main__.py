@@ -8,7 +8,7 @@ from functools import partial
 
 import uvloop
 
-from shared.logs import configure_logging
+from shared.core.logs import configure_logging
 from tests.benchmarks import against, applying, reading, report, solo, spending
 from tests.benchmarks.rig import open_rig
 from tests.support.release import Release

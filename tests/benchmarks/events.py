@@ -6,7 +6,7 @@ from random import Random
 
 from services.receiver.webhook import WEBHOOK_PATH
 from services.sandbox import encode, sign
-from shared.clock import Clock
+from shared.core.clock import Clock
 from tests.benchmarks.load import request
 from tests.support.billing import WEBHOOK_SECRET, Stripe
 

@@ -6,7 +6,7 @@ from collections import Counter
 from datetime import UTC, datetime
 from functools import partial
 
-from services.console import sessions
+from shared.admin import sessions
 from shared.reports.report import money_report
 from tests.benchmarks.duel import duel
 from tests.benchmarks.events import PURCHASES, signed

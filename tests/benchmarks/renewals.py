@@ -5,11 +5,11 @@ import re
 from datetime import UTC, datetime
 
 from services.sandbox import encode
-from shared.clock import Clock, add_months
-from shared.events.delivery import Delivery
+from shared.config.settings import settings_from
+from shared.core.clock import Clock, add_months
 from shared.events.pipeline import process
+from shared.inbox.delivery import Delivery
 from shared.runtime import open_runtime
-from shared.settings import settings_from
 from tests.benchmarks.events import PLAN_CREDITS, padded, signed
 from tests.benchmarks.load import send
 from tests.benchmarks.rig import MILLION

@@ -12,9 +12,9 @@ from pathlib import Path
 import asyncpg
 
 from services.cli.embedded import free_port
-from shared.audit import audit
-from shared.database import open_pool
-from shared.keys import create_key
+from shared.admin.audit import audit
+from shared.identity.keys import create_key
+from shared.postgres.database import open_pool
 from tests.benchmarks import rivals
 from tests.support.billing import environment
 from tests.support.cluster import Cluster

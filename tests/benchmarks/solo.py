@@ -10,7 +10,7 @@ import psutil
 from websockets.asyncio.client import connect
 
 from services.sandbox import encode
-from shared.clock import Clock
+from shared.core.clock import Clock
 from tests.benchmarks.events import PURCHASE_CREDITS, PURCHASES, Webhooks, signed
 from tests.benchmarks.load import request, send
 from tests.benchmarks.rig import ACCOUNTS, MILLION, TOTAL

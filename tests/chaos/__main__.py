@@ -8,7 +8,7 @@ import tempfile
 
 import uvloop
 
-from shared.logs import configure_logging
+from shared.core.logs import configure_logging
 from tests.chaos.run import rounds_for, run_chaos
 
 parser = argparse.ArgumentParser(description=__doc__)

@@ -7,7 +7,7 @@ import msgspec
 
 from services.receiver.webhook import WEBHOOK_PATH
 from services.sandbox import Courier, Faults, sign
-from shared.gateway.decode import EVENT_TYPES
+from shared.gateway.event_types import EVENT_TYPES
 from tests.benchmarks.load import request
 from tests.support.billing import WEBHOOK_SECRET
 

@@ -9,7 +9,7 @@ from contextvars import ContextVar
 
 import psutil
 
-from shared.queue import LEASE_S
+from shared.inbox.queue import LEASE_S
 from tests.chaos.load import ACCOUNTS
 from tests.support.replicas import crash, frozen
 from tests.support.world import eventually

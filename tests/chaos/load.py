@@ -9,7 +9,7 @@ from uuid import uuid4
 
 import httpx2
 
-from shared.gateway.decode import EVENT_TYPES
+from shared.gateway.event_types import EVENT_TYPES
 from tests.support.billing import bearer
 from tests.support.history import STRIPE_ACTIONS, History
 from tests.support.model import MILLION, PLANS

@@ -10,12 +10,12 @@ from random import Random
 
 import httpx2
 
-from services.cli.process import listen, serving
+from services.process.lifecycle import listen, serving
 from services.sandbox import create_app
-from shared.clock import Clock
-from shared.database import open_pool
-from shared.queue import Queue
-from shared.redis_client import open_redis
+from shared.core.clock import Clock
+from shared.inbox.queue import Queue
+from shared.postgres.database import open_pool
+from shared.redis.client import open_redis
 from tests.chaos.courier import Balancing
 from tests.chaos.load import Load
 from tests.chaos.stores import open_replicated_stores

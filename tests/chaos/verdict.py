@@ -1,8 +1,8 @@
 """What a chaos run has left in the database, compared with the model."""
 
-from shared.audit import audit
+from shared.admin.audit import audit
 from shared.ledger.reads import find_accounts
-from shared.subscriptions import state
+from shared.subscriptions import model as state
 from tests.chaos.load import ACCOUNTS
 from tests.chaos.unattended import judge_notifications
 

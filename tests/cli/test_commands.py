@@ -2,6 +2,7 @@ import asyncio
 import json
 import re
 import subprocess
+import sys
 from datetime import UTC, datetime
 
 import pytest
@@ -9,7 +10,7 @@ import pytest
 from services.cli.doctor import examine
 from services.cli.embedded import free_port
 from shared.gateway.client import Gateway
-from shared.gateway.decode import EVENT_TYPES
+from shared.gateway.event_types import EVENT_TYPES
 from tests.support.billing import CATALOG_PATH, bearer
 from tests.support.cluster import creditd
 
@@ -188,3 +189,8 @@ async def test_a_store_that_cannot_be_used_as_named_stops_a_command_with_one_mes
         assert (result.returncode, name in result.stderr, result.stderr.count("\n")) == (1, True, 1), result.stderr
     assert (await run("doctor", REDIS_URL=stores.valkey.url(99))).returncode == 1
     assert (await run("doctor", REDIS_URL=stores.valkey.url() + "?family=0")).returncode == 0
+
+
+def test_production_never_loads_the_sandbox():
+    check = "import sys, services.cli.main; sys.exit('services.sandbox' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", check], check=False).returncode == 0

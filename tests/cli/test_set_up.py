@@ -5,9 +5,9 @@ import re
 import pytest
 
 from services.cli.doctor import examine
-from services.cli.process import Roles, running
-from shared.database import open_pool
-from shared.settings import settings_from
+from services.process.lifecycle import Roles, running
+from shared.config.settings import settings_from
+from shared.postgres.database import open_pool
 from tests.support.billing import CATALOG_PATH
 from tests.support.installation import open_installation
 

@@ -11,7 +11,7 @@ import pytest
 
 import creditd_client as client
 from creditd_client import AsyncCreditd, Creditd, call, verify_notification
-from shared.notifications.duties import warn_of_expiries
+from shared.flows.notifications import warn_of_expiries
 from tests.support.backend import NOWHERE, SECRET, open_backend
 from tests.support.billing import DAY
 from tests.support.world import eventually

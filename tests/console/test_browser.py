@@ -10,7 +10,7 @@ from playwright.sync_api import expect, sync_playwright
 
 from services.receiver.webhook import WEBHOOK_PATH
 from services.sandbox import encode, sign
-from shared.settings import read_environment
+from shared.config.environment import read_environment
 from tests.support.billing import bearer
 from tests.support.dev import dev_server
 from tests.support.stores import wait_until

@@ -4,8 +4,8 @@ import re
 
 import pytest
 
-from services.console.export import inert
-from shared.keys import find_keys, revoke_key
+from shared.admin.export import inert
+from shared.identity.keys import find_keys, revoke_key
 from tests.support.billing import DAY, bearer
 
 PAGES = ["", "/accounts", "/account?id=user:u1", "/events", "/event?id=evt_1", "/ledger.csv"]
@@ -110,7 +110,7 @@ async def test_the_account_page_explains_missing_credits_and_can_fetch_them(worl
 
 
 async def test_the_export_has_every_entry_and_no_formula(world, monkeypatch):
-    monkeypatch.setattr("services.console.export._PAGE", 2)
+    monkeypatch.setattr("shared.admin.export._PAGE", 2)
     await world.give(10)
     await world.give(1, org_id=1)
     texts = ["=1+1", 'plain, with "quotes"\nand lines', "@SUM(A1)", "-2+3"]
@@ -133,7 +133,7 @@ def test_a_disguised_formula_is_made_inert(text):
 
 
 async def test_the_export_takes_dates(world, monkeypatch):
-    monkeypatch.setattr("services.console.export._PAGE", 2)
+    monkeypatch.setattr("shared.admin.export._PAGE", 2)
     for day in range(1, 7):  # from 31 January
         for user in ("u1", "u2", "u3"):
             await world.give(day, user_id=user)

@@ -6,8 +6,8 @@ from html import unescape
 import pytest
 
 from services.console import business
-from shared.keys import create_key, find_keys
-from shared.reports.closings import close_day
+from shared.flows.reports import close_day
+from shared.identity.keys import create_key, find_keys
 from tests.console.test_console import fields_of, sign_in
 from tests.support.backend import NOWHERE
 from tests.support.billing import DAY, bearer, token

@@ -2,9 +2,9 @@ from datetime import timedelta
 
 import pytest
 
-from shared.errors import StripeFailed
+from shared.core.errors import StripeFailed
 from shared.events import catchup
-from shared.gateway.decode import EVENT_TYPES
+from shared.gateway.event_types import EVENT_TYPES
 from tests.support.billing import DAY, HOUR
 
 

@@ -12,14 +12,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from services.sandbox.model import State
-from shared.audit import audit
-from shared.errors import Conflict, TooFewCredits
-from shared.idempotency import Attempt
+from shared.admin.audit import audit
+from shared.core.errors import Conflict, TooFewCredits
 from shared.ledger.commands import Capture, Release, Reserve, Spend, Undo
 from shared.ledger.model import Cause
 from shared.payments import reversals
-from shared.subscriptions import expiry, state
-from shared.usage.totals import usage_of
+from shared.postgres.idempotency import Attempt
+from shared.subscriptions import expiry
+from shared.subscriptions import model as state
+from shared.usage.store import usage_of
 from tests.support.billing import DAY
 from tests.support.history import STRIPE_ACTIONS, History
 from tests.support.model import MILLION, PLANS

@@ -6,10 +6,11 @@ from pathlib import Path
 import pytest
 
 from services.sandbox import encode
-from shared.events import inbox, pipeline
-from shared.events.delivery import Delivery
-from shared.events.outcome import MAX_FAILURES
-from shared.gateway.decode import read_envelope
+from shared.events import pipeline
+from shared.gateway.reading import read_envelope
+from shared.inbox import store as inbox
+from shared.inbox.delivery import Delivery
+from shared.inbox.outcome import MAX_FAILURES
 from tests.support.world import copy_of, eventually, only
 from workers.jobs import prune_events
 

@@ -10,10 +10,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from shared.audit import audit
-from shared.idempotency import Attempt
+from shared.admin.audit import audit
 from shared.ledger.commands import Spend, Undo
 from shared.ledger.model import Cause
+from shared.postgres.idempotency import Attempt
 from tests.support.billing import DAY, Stripe
 from tests.support.money import ACCOUNTS, CATALOG_PATH, PRICES, STEPS, Books, Story
 from tests.support.release import RELEASES

@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from shared.gateway.facts import Item, Reversal, State
 from shared.payments import reversals
-from shared.subscriptions import state
+from shared.subscriptions import model as state
 
 
 def lives(statuses, length):

@@ -7,7 +7,7 @@ from contextlib import nullcontext
 import asyncpg
 import pytest
 
-from shared.database import QUERY_TIMEOUT_S, open_pool, transaction
+from shared.postgres.database import QUERY_TIMEOUT_S, open_pool, transaction
 from tests.support.installation import open_installation
 from tests.support.replicas import Address, Standby, configure, crash, frozen, sql, with_hosts
 from tests.support.stores import open_stores

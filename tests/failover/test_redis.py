@@ -8,8 +8,8 @@ from contextlib import aclosing, nullcontext
 import pytest
 import uvloop
 
-from shared.queue import APPLY_EVENTS, Queue
-from shared.redis_client import REDIS_ERRORS, messages, open_redis
+from shared.inbox.queue import APPLY_EVENTS, Queue
+from shared.redis.client import REDIS_ERRORS, messages, open_redis
 from tests.support.cluster import creditd
 from tests.support.installation import open_installation
 from tests.support.replicas import (

@@ -6,10 +6,10 @@ from types import SimpleNamespace
 
 import pytest
 
-from shared.isolation import Locked
-from shared.ledger.books import Books
-from shared.ledger.desk import Desk
-from shared.ledger.lanes import MAX_BULK, Lanes
+from shared.ledger.queues import MAX_BULK, Lanes
+from shared.ledger.runner import Desk
+from shared.ledger.unit_of_work import Books
+from shared.postgres.isolation import Locked
 from tests.support.billing import bearer
 from tests.support.cluster import Cluster
 from tests.support.world import eventually, holding
@@ -159,7 +159,7 @@ async def test_requests_that_wait_for_a_lane_share_a_batch_and_none_is_cut(world
 
 
 async def test_a_locked_account_fails_only_its_own_items(world, monkeypatch):
-    monkeypatch.setattr("shared.ledger.aside.MAX_LOCKED_S", 0.1)
+    monkeypatch.setattr("shared.ledger.quarantine.MAX_LOCKED_S", 0.1)
     await asyncio.gather(world.give(10), world.give(10, user_id="u2"))
     async with holding(world):
         results = await send(world, [item(1), item(2, "u2")])

@@ -6,17 +6,16 @@ from datetime import UTC, datetime
 
 import pytest
 
-from shared import isolation
 from shared.events import pipeline
-from shared.events.outcome import MAX_FAILURES
 from shared.events.settle import release_months
-from shared.idempotency import Attempt
-from shared.ledger import aside, lanes, movements
-from shared.ledger import book as books
-from shared.ledger.book import Book
-from shared.ledger.books import Books
+from shared.inbox.outcome import MAX_FAILURES
+from shared.ledger import account_ledger, locks, movements, quarantine, queues
+from shared.ledger.account_ledger import Book
 from shared.ledger.commands import Give, Spend
 from shared.ledger.model import Account, Cause, Claim
+from shared.ledger.unit_of_work import Books
+from shared.postgres import isolation
+from shared.postgres.idempotency import Attempt
 from tests.support.billing import DAY
 from tests.support.world import eventually, holding, only
 from workers.jobs import expire_credits
@@ -51,7 +50,7 @@ async def test_others_spend_while_an_account_is_locked_and_its_own_spends_go_thr
 
 
 async def test_a_spend_gives_up_on_an_account_that_stays_locked_and_is_safe_to_repeat(world, monkeypatch):
-    monkeypatch.setattr(aside, "MAX_LOCKED_S", 0.1)
+    monkeypatch.setattr(quarantine, "MAX_LOCKED_S", 0.1)
     await funded(world)
     body = {"user_id": "u1", "amount": "1"}
     async with holding(world):
@@ -167,9 +166,9 @@ async def slow_u1(world, monkeypatch):
 
 async def test_slow_accounts_leave_a_batch_time_to_answer_for_the_others(world, monkeypatch):
     """Together, their tries would outlast the request, and take every turn that there is."""
-    monkeypatch.setattr(lanes, "_BULK_LANES", 1)
+    monkeypatch.setattr(queues, "_BULK_LANES", 1)
     monkeypatch.setattr(isolation, "ALONE_S", 9)
-    monkeypatch.setattr("shared.deadline.REQUEST_S", 11)  # room for a busy machine
+    monkeypatch.setattr("shared.core.deadline.REQUEST_S", 11)  # room for a busy machine
     await funded(world)
     await slow_down(world, "u1", "u2")
     items = [{"idempotency_key": "k", "user_id": user, "amount": 1} for user in ("u1", *OTHERS)]
@@ -180,7 +179,7 @@ async def test_slow_accounts_leave_a_batch_time_to_answer_for_the_others(world, 
 
 async def test_many_locked_accounts_are_watched_by_one_query_at_a_time(world, monkeypatch):
     await funded(world)
-    find_locked, under_way, most = isolation.find_locked, [], set()
+    find_locked, under_way, most = locks.find_locked, [], set()
 
     async def counting(pool, accounts):
         under_way.append(accounts)
@@ -189,8 +188,8 @@ async def test_many_locked_accounts_are_watched_by_one_query_at_a_time(world, mo
         under_way.pop()
         return found
 
-    monkeypatch.setattr(isolation, "find_locked", counting)
-    watch = isolation.LockWatch(world.pool)
+    monkeypatch.setattr(locks, "find_locked", counting)
+    watch = locks.LockWatch(world.pool)
     async with holding(world, "SELECT FROM accounts WHERE id <> 'user:u1' FOR UPDATE"):
         free = await asyncio.gather(*(watch.comes_free(f"user:{user}", 0.2) for user in ("u1", *OTHERS)))
     assert (free, most) == ([True] + [False] * len(OTHERS), {1})
@@ -277,7 +276,7 @@ def test_the_books_work_grows_in_step_with_the_grants_in_play():
         def trace(frame, _event, _argument):
             nonlocal count
             count += 1
-            return trace if frame.f_code.co_filename in (books.__file__, movements.__file__) else None
+            return trace if frame.f_code.co_filename in (account_ledger.__file__, movements.__file__) else None
 
         sys.settrace(trace)
         try:

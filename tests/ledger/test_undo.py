@@ -6,7 +6,7 @@ from uuid import uuid4
 
 import pytest
 
-from shared.ledger.book import MAX_DEBTS
+from shared.ledger.account_ledger import MAX_DEBTS
 from tests.support.billing import DAY
 
 

@@ -5,13 +5,13 @@ from uuid import UUID
 
 import pytest
 
-from shared.database import can_write_if
-from shared.errors import TooFewCredits
-from shared.idempotency import Attempt
+from shared.core.errors import TooFewCredits
 from shared.ledger import unlocked
-from shared.ledger.books import Books
 from shared.ledger.commands import Release, Spend
 from shared.ledger.model import Cause
+from shared.ledger.unit_of_work import Books
+from shared.postgres.database import can_write_if
+from shared.postgres.idempotency import Attempt
 from tests.support.world import eventually, holding
 
 

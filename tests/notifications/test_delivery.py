@@ -11,10 +11,11 @@ from standardwebhooks import Webhook, WebhookVerificationError
 from starlette.responses import RedirectResponse, StreamingResponse
 
 from services.cli.doctor.unattended import check_backlogs
-from shared.errors import ConfigError
-from shared.notifications import endpoint, outbox
-from shared.notifications.duties import prune_notifications
-from shared.settings import settings_from
+from shared.config.settings import settings_from
+from shared.core.errors import ConfigError
+from shared.flows.notifications import prune_notifications
+from shared.notifications import endpoint
+from shared.notifications import store as outbox
 from tests.support.backend import NOWHERE, SECRET, hang, open_backend, refuse
 from tests.support.cluster import creditd
 from tests.support.world import eventually

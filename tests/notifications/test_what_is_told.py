@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from shared.notifications.duties import warn_of_expiries
+from shared.flows.notifications import warn_of_expiries
 from tests.support.backend import NOWHERE, told, types_told
 from tests.support.billing import DAY
 from tests.support.world import copy_of

@@ -2,7 +2,7 @@
 
 import pytest
 
-from services.console.lookup import search_accounts
+from shared.admin.lookup import search_accounts
 from shared.payments.customers import find_customer
 from tests.support.billing import bearer, token
 

@@ -177,8 +177,8 @@ async def test_a_long_poll_gives_up_after_its_wait_and_never_calls_stripe(world)
 
 
 async def test_a_long_poll_is_woken_by_news_and_reads_nothing_meanwhile(world, monkeypatch):
-    monkeypatch.setattr("services.api.payments._RECHECK_S", 3600)
-    monkeypatch.setattr("services.api.payments.MAX_WAIT_S", 3600)
+    monkeypatch.setattr("services.api.routes.payments._RECHECK_S", 3600)
+    monkeypatch.setattr("services.api.routes.payments.MAX_WAIT_S", 3600)
     session = await world.checkout()
     polls = [asyncio.create_task(world.get(f"/api/payments/session/{session}", wait=3600)) for _ in range(30)]
     await asyncio.sleep(0.3)

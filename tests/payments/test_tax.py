@@ -8,10 +8,10 @@ from stripe.params.checkout import SessionCreateParams
 
 from services.sandbox.params import check
 from shared.catalog import CheckoutTerms, load_catalog
-from shared.errors import ConfigError
+from shared.core.errors import ConfigError
 from shared.gateway.sessions import Goods, Sale, SessionRequests
 from shared.setup.plans import plan_steps
-from shared.subscriptions.invoices import list_invoices
+from shared.subscriptions.store import list_invoices
 from tests.support.billing import APP, write_catalog
 
 PLANS = """

@@ -7,7 +7,7 @@ import pytest
 
 from services.receiver.webhook import WEBHOOK_PATH
 from services.sandbox import encode, sign
-from shared.queue import Queue
+from shared.inbox.queue import Queue
 from tests.support.billing import WEBHOOK_SECRET, bearer, token
 
 EVENT = b'{"id": "evt_1", "object": "event", "type": "ping", "created": 1, "data": {"object": {}}}'

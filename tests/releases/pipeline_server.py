@@ -9,17 +9,17 @@ from datetime import UTC, datetime, timedelta
 
 import uvicorn
 from msgspec.structs import replace
+from shared.clock import Clock
+from shared.events.delivery import Delivery
+from shared.logs import configure_logging
+from shared.settings import settings_from
 from starlette.applications import Starlette
 from starlette.responses import PlainTextResponse, Response
 from starlette.routing import Route
 
-from shared.clock import Clock
 from shared.events import pipeline
-from shared.events.delivery import Delivery
 from shared.events.settle import release_months
-from shared.logs import configure_logging
 from shared.runtime import open_runtime
-from shared.settings import settings_from
 
 MAX_SWEEPS = 1000
 

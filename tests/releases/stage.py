@@ -10,10 +10,10 @@ from uuid import uuid4
 import httpx2
 from redis.asyncio import Redis
 
-from services.cli.process import listen, serving
+from services.process.lifecycle import listen, serving
 from services.receiver.webhook import WEBHOOK_PATH
 from services.sandbox import create_app, encode, sign
-from shared.clock import Clock, from_unix
+from shared.core.clock import Clock, from_unix
 from tests.support.billing import WEBHOOK_SECRET, Stripe, bearer, environment
 
 

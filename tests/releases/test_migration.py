@@ -8,9 +8,9 @@ import pytest
 import pytest_asyncio
 from redis.asyncio import Redis
 
-from shared.audit import audit
+from shared.admin.audit import audit
 from shared.events import pipeline
-from shared.queue import Queue
+from shared.inbox.queue import Queue
 from tests.releases import story
 from tests.releases.stage import (
     App,

@@ -2,7 +2,7 @@
 
 import pytest
 
-from shared.audit import audit
+from shared.admin.audit import audit
 from tests.support.billing import DAY
 from tests.support.release import RELEASES
 from tests.support.world import copy_of

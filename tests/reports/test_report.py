@@ -6,9 +6,9 @@ import json
 import pytest
 
 from services.sandbox import Price
-from shared.errors import Unavailable
-from shared.reports import closings
-from shared.reports.closings import close_day
+from shared.core.errors import Unavailable
+from shared.flows import reports as closing_days
+from shared.flows.reports import close_day
 from shared.reports.report import money_report
 from tests.support.billing import DAY, HOUR
 from tests.support.cluster import creditd
@@ -196,7 +196,7 @@ async def test_days_that_no_worker_saw_end_are_closed_as_they_stood(world):
 async def test_a_day_that_takes_too_long_is_closed_without_its_liability(world, monkeypatch, logs):
     await buy_micro(world)
     await close(world)
-    monkeypatch.setattr(closings, "_WITHIN_S", 2)
+    monkeypatch.setattr(closing_days, "_WITHIN_S", 2)
     await world.advance(DAY)
     async with holding(world, "LOCK TABLE holds"):
         await close(world)

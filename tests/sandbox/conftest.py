@@ -12,7 +12,7 @@ from starlette.applications import Starlette
 from starlette.routing import Mount
 
 from services.sandbox import Price, Sandbox, create_app
-from shared.clock import Clock
+from shared.core.clock import Clock
 
 PRICES = [
     Price("price_basic", "prod_basic", "Basic", 1000, "usd", "month"),

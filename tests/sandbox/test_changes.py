@@ -1,7 +1,7 @@
 import pytest
 
 from services.sandbox import SandboxError
-from shared.clock import from_unix
+from shared.core.clock import from_unix
 
 DAY_S = 86_400
 CLASSIC = {"type": "classic"}

@@ -7,8 +7,8 @@ from msgspec.structs import replace
 
 from services.cli.doctor import examine
 from shared.catalog import CheckoutTerms, PlanPrice
-from shared.errors import StripeFailed
-from shared.gateway.decode import EVENT_TYPES
+from shared.core.errors import StripeFailed
+from shared.gateway.event_types import EVENT_TYPES
 from shared.setup import steps_left
 from tests.support.billing import DAY, catalog_with, write_catalog
 from tests.support.cluster import creditd

@@ -8,9 +8,9 @@ from standardwebhooks import Webhook
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
 
-from services.cli.process import in_background, listen, serving
+from services.process.lifecycle import in_background, listen, serving
+from shared.config.settings import NotifySettings
 from shared.notifications.sender import Sender
-from shared.settings import NotifySettings
 
 SECRET = "whsec_" + base64.b64encode(b"a secret for notifications' tests").decode()
 NOWHERE = {"CREDITD_NOTIFY_URL": "http://127.0.0.1:1/hook?token=hunter2", "CREDITD_NOTIFY_SECRET": SECRET}

@@ -9,10 +9,10 @@ from uuid import uuid4
 import httpx2
 from websockets.asyncio.client import connect
 
-from services.cli.process import listen, serving
+from services.process.lifecycle import listen, serving
 from services.receiver.webhook import WEBHOOK_PATH
 from services.sandbox import create_app, encode, sign
-from shared.clock import Clock
+from shared.core.clock import Clock
 from tests.support.billing import WEBHOOK_SECRET, Stripe, bearer, environment, token
 from tests.support.cluster import Cluster, creditd
 from tests.support.replicas import SENTINEL_PASSWORD

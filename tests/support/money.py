@@ -14,15 +14,7 @@ from pathlib import Path
 from random import Random
 
 from services.sandbox import Price
-from services.sandbox.model import (
-    BalanceTransaction,
-    CreditNote,
-    Dispute,
-    Invoice,
-    PaymentIntent,
-    Refund,
-    State,
-)
+from services.sandbox.model import BalanceTransaction, CreditNote, Dispute, Invoice, PaymentIntent, Refund, State
 from tests.support.billing import DAY, HOUR
 from tests.support.billing_history import BILLING_ACTIONS, BillingHistory
 

@@ -9,7 +9,7 @@ from starlette.applications import Starlette
 from starlette.responses import JSONResponse
 from starlette.routing import Route
 
-from services.cli.process import listen, serving
+from services.process.lifecycle import listen, serving
 
 
 @asynccontextmanager

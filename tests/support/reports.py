@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from shared.reports.closings import close_day
+from shared.flows.reports import close_day
 from shared.reports.report import money_report
 from tests.support.world import JANUARY_31
 

@@ -15,8 +15,8 @@ import asyncpg
 import redis
 
 from services.cli.embedded import Postgres, Valkey, free_port
-from shared.database import open_pool
 from shared.migrations import migrate
+from shared.postgres.database import open_pool
 
 PASSWORD = "test-store-password"
 

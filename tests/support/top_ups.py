@@ -1,7 +1,7 @@
 """A customer with a top-up rule, and what Stripe has done to their cards."""
 
 from services.sandbox.model import Invoice
-from shared.topups.charging import charge_top_ups
+from shared.flows.topups.charging import charge_top_ups
 from tests.support.backend import NOWHERE
 from tests.support.billing import bearer, token
 

@@ -14,19 +14,20 @@ import httpx2
 from msgspec.structs import replace
 from starlette.routing import Mount
 
-from services.cli.process import Roles, in_background, listen, running
+from services.process.lifecycle import Roles, in_background, listen, running
 from services.receiver.webhook import WEBHOOK_PATH
 from services.sandbox import create_app, encode, sign
-from shared.audit import audit
-from shared.clock import Clock
-from shared.credits import format_credits
-from shared.events import inbox, pipeline
-from shared.events.delivery import Delivery
+from shared.admin.audit import audit
+from shared.config.settings import settings_from
+from shared.core.clock import Clock
+from shared.core.credits import format_credits
+from shared.events import pipeline
 from shared.events.settle import release_months
-from shared.keys import create_key
+from shared.identity.keys import create_key
+from shared.inbox import store as inbox
+from shared.inbox.delivery import Delivery
 from shared.ledger.reads import list_entries
 from shared.runtime import open_runtime
-from shared.settings import settings_from
 from tests.support.billing import STRIPE_KEY, WEBHOOK_SECRET, Stripe, bearer, environment, token
 from tests.support.contract import require_listed_error
 from workers.worker import Worker

@@ -1,7 +1,7 @@
 import pytest
 
 from shared.catalog import load_catalog
-from shared.errors import ConfigError
+from shared.core.errors import ConfigError
 from tests.support.billing import CATALOG_PATH, bearer
 
 GPT = {"meter": "openai/gpt-5", "units": {"input_tokens": 1200, "output_tokens": 300}}

@@ -1,5 +1,5 @@
-from shared.audit import audit
-from shared.usage import totals
+from shared.admin.audit import audit
+from shared.usage import store
 from tests.support.billing import DAY, bearer
 
 
@@ -58,7 +58,7 @@ async def test_a_new_feature_on_every_spend_makes_a_bounded_report_that_still_ad
     await spend(world, 50, feature="chat")
     await undo(world, last)
     total, rows = await report(world, group_by="feature")
-    assert (total, len(rows), rows[:2]) == ("599", 201, [(totals.OTHER, "300", 300), ("chat", "100", 2)])
+    assert (total, len(rows), rows[:2]) == ("599", 201, [(store.OTHER, "300", 300), ("chat", "100", 2)])
     assert await world.pool.fetchval("SELECT count(*) FROM usage_totals") == 202
 
 
@@ -72,7 +72,7 @@ async def test_a_report_shows_the_largest_labels_and_sums_the_rest(world):
         (await world.as_service("/spend/batch", {"items": items})).raise_for_status()
         world.clock.advance(DAY)
     total, rows = await report(world, group_by="member")
-    assert (total, len(rows), rows[0]) == ("6000", totals.MAX_ROWS + 1, (totals.OTHER, "1000", 1000))
+    assert (total, len(rows), rows[0]) == ("6000", store.MAX_ROWS + 1, (store.OTHER, "1000", 1000))
 
 
 async def test_the_audit_compares_the_totals_with_the_ledger(world):

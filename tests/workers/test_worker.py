@@ -4,7 +4,7 @@ import pytest
 from redis.exceptions import TimeoutError as RedisTimeoutError
 
 from shared.events import pipeline
-from shared.queue import Queue
+from shared.inbox.queue import Queue
 from tests.support.billing import DAY
 from tests.support.world import eventually, only
 from workers.worker import Worker

@@ -3,13 +3,13 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-from services.cli.doctor.finding import Finding as Finding
+from services.cli.doctor.finding import Finding
 from services.cli.doctor.prices import check_prices
 from services.cli.doctor.settings import check_settings
 from services.cli.doctor.stores import check_postgres, check_redis, read_set_up
 from services.cli.doctor.stripe_account import check_stripe
 from services.cli.doctor.unattended import check_endpoint
-from shared.settings import CoreSettings
+from shared.config.settings import CoreSettings
 from shared.subscriptions.prices import with_prices
 
 

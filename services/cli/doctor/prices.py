@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 
 from services.cli.doctor.finding import Finding
-from shared.catalog import Catalog, format_money
-from shared.gateway.currencies import CURRENCIES, MINIMUM_CHARGES
+from shared.catalog import Catalog
+from shared.core.currencies import CURRENCIES, MINIMUM_CHARGES, format_money
 
 
 def check_prices(catalog: Catalog) -> Iterator[Finding]:

@@ -4,8 +4,8 @@ from collections.abc import AsyncIterator, Mapping
 
 from services.api.jwks import UnreadableKeys, fetch_signing_keys
 from services.cli.doctor.finding import Finding
-from shared.misspelt import misspelt_settings
-from shared.settings import Reader, origin_of
+from shared.config.misspelt import misspelt_settings
+from shared.config.settings import Reader, origin_of
 
 _CORRECT_IT = "Correct it in the environment or in .env."
 

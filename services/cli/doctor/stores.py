@@ -8,14 +8,14 @@ from redis.exceptions import ResponseError
 
 from services.cli.doctor.finding import Finding, compare_clock
 from services.cli.doctor.unattended import check_backlogs
-from shared.database import is_outage, open_pool, postgres_is_read_only
-from shared.errors import ConfigError
-from shared.events.inbox import count_unsettled
+from shared.config.settings import CoreSettings
+from shared.core.errors import ConfigError
+from shared.inbox.store import count_unsettled
 from shared.migrations import require_schema
-from shared.redis_client import REDIS_ERRORS, open_redis, redis_is_read_only
-from shared.redis_owner import SHARED_REDIS, SHARED_REDIS_FIX, belongs_to_another, installation_id
+from shared.postgres.database import is_outage, open_pool, postgres_is_read_only
+from shared.redis.client import REDIS_ERRORS, open_redis, redis_is_read_only
+from shared.redis.owner import SHARED_REDIS, SHARED_REDIS_FIX, belongs_to_another, installation_id
 from shared.runtime import require_mode
-from shared.settings import CoreSettings
 from shared.setup.endpoint import recorded_endpoint
 from shared.subscriptions.prices import KnownPrice, load_prices, not_set_up
 from shared.subscriptions.unlisted import UNLISTED_FIX, describe_unlisted, unlisted_prices

@@ -6,11 +6,14 @@ from functools import partial
 from services.cli.doctor.finding import Finding, compare_clock
 from services.receiver.webhook import WEBHOOK_PATH
 from shared.catalog import Catalog, Offer
-from shared.errors import Problem, StripeFailed
-from shared.gateway.client import Gateway, Goods, OpenedSession, Price, Recurring, Sale, StripeRefused
-from shared.gateway.currencies import MINIMUM_CHARGES
-from shared.gateway.decode import EVENT_TYPES, OPTIONAL_EVENT_TYPES
-from shared.settings import CoreSettings
+from shared.config.settings import CoreSettings
+from shared.core.currencies import MINIMUM_CHARGES
+from shared.core.errors import Problem, StripeFailed
+from shared.gateway.calls import StripeRefused
+from shared.gateway.client import Gateway, OpenedSession
+from shared.gateway.event_types import EVENT_TYPES, OPTIONAL_EVENT_TYPES
+from shared.gateway.provisioning import Price, Recurring
+from shared.gateway.sessions import Goods, Sale
 
 _NOWHERE = "https://example.com/"  # nobody ever sees the session that would return there
 _SAFE_CHARGE_CENTS = 100_000  # a single credit may cost less than Stripe's smallest charge

@@ -3,11 +3,11 @@
 from collections.abc import AsyncIterator
 
 from services.cli.doctor.finding import Finding
-from shared.clock import format_time
-from shared.database import Pool
+from shared.config.settings import CoreSettings
+from shared.core.clock import format_time
 from shared.notifications.endpoint import send_test
-from shared.notifications.outbox import read_backlog
-from shared.settings import CoreSettings
+from shared.notifications.store import read_backlog
+from shared.postgres.pool import Pool
 from shared.topups.store import count_stalled
 
 _LATE_S = 600

@@ -8,25 +8,18 @@ from starlette.responses import Response
 from starlette.routing import BaseRoute, Mount
 from starlette.staticfiles import StaticFiles
 
-from services.console.pages.account_forms import check_payment as check_payment
-from services.console.pages.account_forms import close, reopen, undo
-from services.console.pages.account_forms import grant as grant
-from services.console.pages.account_list import accounts as accounts
-from services.console.pages.account_page import account as account
+from services.console.pages.account_forms import check_payment, close, grant, reopen, undo
+from services.console.pages.account_list import accounts
+from services.console.pages.account_page import account
 from services.console.pages.api_keys import create_key, keys, revoke_key
-from services.console.pages.home import money
-from services.console.pages.home import overview as overview
-from services.console.pages.inbox import event as event
-from services.console.pages.inbox import events as events
-from services.console.pages.inbox import replay as replay
+from services.console.pages.home import money, overview
+from services.console.pages.inbox import event, events, replay
 from services.console.pages.outbox import notification, notifications, replay_notifications
-from services.console.pages.records import export as export
-from services.console.pages.records import log, report_csv
-from services.console.pages.signing_in import sign_in as sign_in
-from services.console.pages.signing_in import sign_in_form as sign_in_form
-from services.console.pages.signing_in import sign_out as sign_out
-from services.console.visit import ROOT, Console, Visit, route
-from shared.errors import NotFound
+from services.console.pages.records import export, log, report_csv
+from services.console.pages.signing_in import sign_in, sign_in_form, sign_out
+from services.console.visit import Console, Visit, route
+from services.console.wording import ROOT
+from shared.core.errors import NotFound
 from shared.runtime import Runtime
 
 

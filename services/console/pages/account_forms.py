@@ -6,19 +6,20 @@ from typing import Literal
 from starlette.responses import Response
 
 from services.console.inputs import read_account, read_amount, read_day, read_id, read_stripe_id
-from services.console.lookup import undone_of
 from services.console.pages.account_page import account
 from services.console.visit import Visit, redirect
-from shared import operator_actions
+from shared.admin import actions
+from shared.admin.lookup import undone_of
 from shared.catalog import Catalog
-from shared.credits import ONE
-from shared.errors import Invalid, Problem
+from shared.core.credits import ONE
+from shared.core.errors import Invalid, Problem
+from shared.flows.payments.verify import fetch_checkout, settle_checkout
 from shared.ledger.commands import Give, Undo
 from shared.ledger.model import Account, Cause
 from shared.ledger.reads import find_spend
 from shared.payments.customers import find_customer
-from shared.payments.verify import fetch_checkout, settle_checkout
-from shared.subscriptions.state import ENDED, subscriptions_of
+from shared.subscriptions.model import ENDED
+from shared.subscriptions.store import subscriptions_of
 
 _NEVER_UNUSUAL = 1000  # credits
 
@@ -29,7 +30,7 @@ async def grant(visit: Visit) -> Response:
         give = _read_grant(visit, account_id)
         if not visit.is_confirmed and (doubts := await _doubts(visit, give)):
             return visit.page("confirm_grant", give=give, doubts=doubts)
-        await operator_actions.grant(visit.operator, visit.runtime, give)
+        await actions.grant(visit.operator, visit.runtime, give)
     except Problem as refusal:
         return await account(visit, refusal)
     return redirect("/account", id=account_id)
@@ -40,7 +41,7 @@ def _read_grant(visit: Visit, account_id: str) -> Give:
     amount, description = read_amount(visit.field("amount")), visit.field("description").strip()
     day = read_day(visit.field("expires"), "The expiry", "invalid_expiry")
     expires_at = datetime.combine(day, time(), UTC) if day else None
-    operator_actions.check_expiry(expires_at)
+    actions.check_expiry(expires_at)
     if not 0 < len(description) <= 500:
         raise Invalid("invalid_description", "Give a description of 1 to 500 characters.")
     attempt = visit.attempt(account_id, "grant", (kind, amount, description, expires_at))
@@ -80,9 +81,7 @@ async def undo(visit: Visit) -> Response:
         if (amount := read_amount(visit.field("amount"))) < 0:
             raise Invalid("invalid_amount", "Give the credits to return, above zero.")
         attempt = visit.attempt(account_id, "undo", (str(spend.id), amount))
-        await operator_actions.undo(
-            visit.operator, visit.runtime, Undo(account_id, attempt, spend, amount, visit.key_id)
-        )
+        await actions.undo(visit.operator, visit.runtime, Undo(account_id, attempt, spend, amount, visit.key_id))
     except Problem as refusal:
         return await ask(refusal)
     return redirect("/account", id=account_id)
@@ -95,14 +94,14 @@ async def close(visit: Visit) -> Response:
         found = await runtime.desk.account(account_id)
         return visit.page("confirm_close", account=found, running=running, is_unknown=await _is_unknown(visit, found))
     try:
-        await operator_actions.close_account(visit.operator, runtime, account_id)
+        await actions.close_account(visit.operator, runtime, account_id)
     except Problem as refusal:
         return await account(visit, refusal)
     return redirect("/account", id=account_id)
 
 
 async def reopen(visit: Visit) -> Response:
-    reopened = await operator_actions.reopen_account(visit.operator, visit.runtime, read_account(visit.query("id")))
+    reopened = await actions.reopen_account(visit.operator, visit.runtime, read_account(visit.query("id")))
     return redirect("/account", id=reopened.id)
 
 

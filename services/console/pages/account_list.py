@@ -3,8 +3,8 @@
 from starlette.responses import Response
 
 from services.console.inputs import read_choice, read_page
-from services.console.lookup import ORDERS, has_reference, page_of_accounts, search_accounts
 from services.console.visit import Visit, redirect
+from shared.admin.lookup import ORDERS, has_reference, page_of_accounts, search_accounts
 
 _MOST_FOUND = 1000
 

@@ -5,21 +5,20 @@ from uuid import UUID
 from starlette.responses import Response
 
 from services.console.inputs import PAGE_SIZE, read_account, read_id
-from services.console.lookup import intents_by_payment, reversals_by_payment, undone_of
 from services.console.visit import Visit
-from shared.accounts import list_members, memberships_of, org_id_of
-from shared.database import Pool
-from shared.errors import Problem
-from shared.events import inbox
-from shared.keys import keys_by_id
+from shared.admin.log import list_lines
+from shared.admin.lookup import intents_by_payment, reversals_by_payment, undone_of
+from shared.core.errors import Problem
+from shared.identity.accounts import list_members, memberships_of, org_id_of
+from shared.identity.keys import keys_by_id
+from shared.inbox import store as inbox
 from shared.ledger.reads import Search, list_active_holds, list_entries, list_open_grants
-from shared.notifications.outbox import notifications_of
-from shared.operator_log import list_lines
+from shared.notifications.store import notifications_of
 from shared.payments.customers import find_customer
 from shared.payments.emails import emails_of
 from shared.payments.store import list_payments
-from shared.subscriptions.invoices import list_invoices
-from shared.subscriptions.state import subscriptions_of
+from shared.postgres.pool import Pool
+from shared.subscriptions.store import list_invoices, subscriptions_of
 from shared.topups.store import count_this_month, find_rule
 
 _RECENT = 20

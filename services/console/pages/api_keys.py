@@ -6,10 +6,10 @@ from starlette.responses import Response
 
 from services.console.inputs import read_choice, read_number, read_page
 from services.console.visit import Visit, redirect
-from shared import operator_actions
-from shared.errors import Invalid, NotFound, Problem
-from shared.keys import Role, keys_by_id, page_of_keys
-from shared.live import key_topic
+from shared.admin import actions
+from shared.core.errors import Invalid, NotFound, Problem
+from shared.identity.keys import Role, keys_by_id, page_of_keys
+from shared.redis.live import key_topic
 
 _ROLES: tuple[Role, ...] = get_args(Role)
 
@@ -35,9 +35,7 @@ async def create_key(visit: Visit) -> Response:
         if role is None or not 0 < len(name) <= 500:
             raise Invalid("invalid_key", "Give a role, and a name of 1 to 500 characters: the log shows it.")
         user_id, once = visit.field("user").strip() or None, visit.attempt("", "create key", None).id
-        _, secret = await operator_actions.create_key(
-            visit.operator, visit.console.key_prefix, role, user_id, name, once
-        )
+        _, secret = await actions.create_key(visit.operator, visit.console.key_prefix, role, user_id, name, once)
     except Problem as refusal:
         return await keys(visit, refusal=refusal)
     return await keys(visit, secret=secret)
@@ -49,6 +47,6 @@ async def revoke_key(visit: Visit) -> Response:
         raise NotFound("key_not_found", f"There is no key with the id {key_id}.")
     if not visit.is_confirmed:
         return visit.page("confirm_revoke", key=key, is_own=key.id == visit.key_id)
-    await operator_actions.revoke_key(visit.operator, key.id)
+    await actions.revoke_key(visit.operator, key.id)
     visit.runtime.announcer.announce([key_topic(key.id)])
     return redirect("/keys")

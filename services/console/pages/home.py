@@ -5,13 +5,13 @@ from contextlib import suppress
 from starlette.responses import Response
 
 from services.console.inputs import read_span
-from services.console.overview import daily_charts, recent_lag
 from services.console.visit import Visit
-from shared.closing import late_payments
-from shared.events import inbox
-from shared.notifications.outbox import read_backlog
-from shared.queue import Queue
-from shared.redis_client import REDIS_ERRORS
+from shared.admin.overview import daily_charts, recent_lag
+from shared.flows.closing import late_payments
+from shared.inbox import store as inbox
+from shared.inbox.queue import Queue
+from shared.notifications.store import read_backlog
+from shared.redis.client import REDIS_ERRORS
 from shared.reports.report import MoneyReport, money_report
 
 _MOST_LATE = 20

@@ -6,9 +6,9 @@ from starlette.responses import Response
 
 from services.console.inputs import PAGE_SIZE, read_choice
 from services.console.visit import Visit, redirect
-from shared.events import inbox
-from shared.events.outcome import Status
-from shared.operator_actions import replay_event
+from shared.admin.actions import replay_event
+from shared.inbox import store as inbox
+from shared.inbox.outcome import Status
 
 _STATUSES: tuple[Status, ...] = get_args(Status)
 

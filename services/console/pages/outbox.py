@@ -7,8 +7,8 @@ from starlette.responses import Response
 
 from services.console.inputs import read_choice, read_id, read_page
 from services.console.visit import Visit, redirect
-from shared import operator_actions
-from shared.notifications import outbox
+from shared.admin import actions
+from shared.notifications import store as outbox
 
 _STATUSES: tuple[outbox.Status, ...] = get_args(outbox.Status)
 
@@ -35,5 +35,5 @@ async def notification(visit: Visit) -> Response:
 async def replay_notifications(visit: Visit) -> Response:
     """One, or with no id all that have failed."""
     wanted = read_id(visit.query("id"), "id") if visit.query("id") else None
-    await operator_actions.replay_notifications(visit.operator, wanted)
+    await actions.replay_notifications(visit.operator, wanted)
     return redirect("/notification", id=wanted) if wanted else redirect("/notifications")

@@ -2,11 +2,11 @@
 
 from starlette.responses import Response, StreamingResponse
 
-from services.console.export import ledger_csv
 from services.console.inputs import PAGE_SIZE, read_account, read_number, read_span
 from services.console.pages.home import report_for
 from services.console.visit import Visit
-from shared.operator_log import list_lines
+from shared.admin.export import ledger_csv
+from shared.admin.log import list_lines
 
 
 async def export(visit: Visit) -> Response:

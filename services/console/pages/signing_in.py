@@ -2,9 +2,9 @@
 
 from starlette.responses import Response
 
-from services.console import sessions
 from services.console.visit import Visit, redirect
-from shared.errors import RateLimited, Unauthenticated
+from shared.admin import sessions
+from shared.core.errors import RateLimited, Unauthenticated
 
 
 async def sign_in_form(visit: Visit) -> Response:

@@ -11,11 +11,7 @@ from starlette.responses import Response
 from starlette.routing import Route
 
 from services.sandbox.errors import SandboxError, require
-from services.sandbox.model import (
-    Invoice,
-    Json,
-    Record,
-)
+from services.sandbox.model import Invoice, Json, Record
 from services.sandbox.params import check, parse_form
 from services.sandbox.render import render_list
 from services.sandbox.sandbox import ApiRequest, Sandbox

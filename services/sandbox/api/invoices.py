@@ -5,14 +5,7 @@ from stripe import params as sdk
 
 from services.sandbox.api.calls import Calls
 from services.sandbox.errors import missing
-from services.sandbox.model import (
-    Customer,
-    Invoice,
-    InvoicePayment,
-    Json,
-    Line,
-    PaymentIntent,
-)
+from services.sandbox.model import Customer, Invoice, InvoicePayment, Json, Line, PaymentIntent
 from services.sandbox.paging import PAGING, page_of
 from services.sandbox.params import refuse_others
 from services.sandbox.render.invoices import render_invoice_item

@@ -3,10 +3,7 @@
 from functools import cache
 from typing import Any
 
-from services.sandbox.model import (
-    AnyRecord,
-    Json,
-)
+from services.sandbox.model import AnyRecord, Json
 
 # The SDK types these, but Stripe sends them only on request, only for a deleted object, or no longer.
 NOT_SENT = frozenset(

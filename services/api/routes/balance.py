@@ -1,0 +1,123 @@
+"""Balance and history, from the materialized tables."""
+
+from datetime import UTC, datetime, time
+from uuid import UUID
+
+from msgspec import Struct, field
+
+from services.api.auth import Access
+from services.api.error_codes import LIST
+from services.api.routing import AccountQuery, Call, Day, PageQuery, Routes, Text
+from shared.core.clock import format_time, require_order
+from shared.core.credits import format_credits
+from shared.gateway.facts import MAX_EXPIRIES
+from shared.ledger.model import EntryType
+from shared.ledger.reads import Search, count_entries, list_entries, list_open_grants
+from shared.views import Balance, Credits, Entry, Number, Time, as_number
+
+routes = Routes("Balance and history")
+
+
+class HistoryQuery(PageQuery, kw_only=True):
+    type: EntryType | None = None
+    before: UUID | None = None
+    from_: Day | None = field(default=None, name="from")
+    to: Day | None = None
+    reference_id: Text | None = None
+
+    @property
+    def search(self) -> Search | None:
+        if (self.from_, self.to, self.reference_id) == (None, None, None):
+            return None
+        require_order(self.from_, self.to)
+        since = datetime.combine(self.from_, time.min, UTC) if self.from_ else None
+        return Search(since, datetime.combine(self.to, time.max, UTC) if self.to else None, self.reference_id)
+
+
+class Available(Struct):
+    balance: Number
+
+
+class History(Struct):
+    transactions: list[Entry]
+    total: int
+    page: int
+    limit: int
+    has_more: bool
+
+
+class Grant(Struct):
+    """`reference_id` is the Checkout Session or invoice. `id` is that of the entry that brought it, though a purchase
+    with several expiries has a grant for each, and only one of those can have that id.
+    """
+
+    id: UUID
+    type: EntryType
+    amount: Credits
+    remaining: Credits
+    expires_at: Time | None
+    reference_id: str | None
+
+
+class Grants(Struct):
+    """What remains of all the grants, plus `credit_held`, is the balance."""
+
+    grants: list[Grant]
+    credit_held: Credits
+    page: int
+    limit: int
+    has_more: bool
+
+
+@routes.add("GET", "/api/v1/credits/balance", Access.USER)
+async def balance(call: Call, query: AccountQuery) -> Balance:
+    """Read the balance."""
+    account = await call.runtime.desk.visit(await call.account(query))
+    return Balance.of(account, call.caller.acting_for(query.user_id))
+
+
+@routes.add("GET", "/api/account/balances", Access.USER, name="account_balance")
+@routes.add("GET", "/api/payments/balances", Access.USER)
+async def available(call: Call, query: AccountQuery) -> Available:
+    """Read the available credits as a JSON number."""
+    account = await call.runtime.desk.visit(await call.account(query))
+    return Available(as_number(account.available))
+
+
+@routes.add("GET", "/api/v1/credits/history", Access.USER, errors=LIST)
+async def history(call: Call, query: HistoryQuery) -> History:
+    """List entries, newest first. To go far back, pass the last entry's id as `before` rather than a page."""
+    account, search = await call.runtime.desk.visit(await call.account(query)), query.search
+    pool, kind, entries = call.runtime.pool, query.type, []
+    total = account.entry_counts.get(kind, 0) if kind else sum(account.entry_counts.values())
+    if query.offset < total or (search and total):
+        # A search by dates alone may pass every entry, as a deep page does.
+        depth = total if search and not search.reference_id else query.offset
+        async with call.api.pages.turn(account.id, depth):
+            total = await count_entries(pool, account.id, kind, search) if search else total
+            page = {"limit": query.limit + 1, "offset": query.offset}
+            entries = await list_entries(pool, account.id, kind=kind, before=query.before, search=search, **page)
+    shown = [Entry.of(entry) for entry in entries[: query.limit]]
+    return History(shown, total, query.page, query.limit, len(entries) > query.limit)
+
+
+@routes.add("GET", "/api/v1/credits/grants", Access.USER, errors=LIST)
+async def grants(call: Call, query: PageQuery) -> Grants:
+    """List what the balance consists of, in the order in which it will be spent."""
+    account = await call.runtime.desk.visit(await call.account(query))
+    found = []
+    if query.offset < sum(account.entry_counts.values()) * (MAX_EXPIRIES + 1):  # no entry brings more grants
+        async with call.api.pages.turn(account.id, query.offset):
+            found = await list_open_grants(call.runtime.pool, account.id, limit=query.limit + 1, offset=query.offset)
+    shown = [
+        Grant(
+            grant.id,
+            grant.kind,
+            format_credits(grant.amount),
+            format_credits(grant.remaining),
+            format_time(grant.expires_at) if grant.expires_at else None,
+            grant.source,
+        )
+        for grant in found[: query.limit]
+    ]
+    return Grants(shown, format_credits(account.held), query.page, query.limit, len(found) > query.limit)

@@ -1,0 +1,69 @@
+"""Admin routes for organisations' members. A token's own claim of a team is not kept here."""
+
+from msgspec import Struct
+
+from services.api.auth import Access
+from services.api.error_codes import ACCOUNT, LIST, STRIPE
+from services.api.routing import Call, Page, Routes
+from shared.core.errors import Invalid
+from shared.flows.topups.consent import end_consents
+from shared.identity import accounts
+from shared.identity.accounts import Member, OrgId, UserId, org_account, put_member, remove_member, user_account
+
+routes = Routes("Admin")
+
+
+class Membership(Struct, forbid_unknown_fields=True):
+    billing: bool = False
+
+
+class Members(Struct):
+    members: list[Member]
+    page: int
+    limit: int
+    has_more: bool
+
+
+@routes.add("PUT", "/api/v1/admin/orgs/{org_id}/members/{user_id}", Access.ADMIN, errors=ACCOUNT | STRIPE)
+async def add_member(call: Call, org_id: OrgId, user_id: UserId, body: Membership) -> Member:
+    """Make a user a member of an organisation. `billing` lets them open its billing portal and set up top-ups."""
+    _require_plain_path(call)
+    member = Member(org_id, user_id, body.billing)
+    account, detail = org_account(org_id), f"{user_account(user_id)}{', with billing' * member.billing}"
+    async with call.operator.does("add_member", account, detail):
+        before = await accounts.find_member(call.runtime.pool, org_id, user_id)
+        loses_billing = before and before.billing and not member.billing
+        if loses_billing:  # first, so that a request that fails can be repeated
+            await end_consents(call.runtime, user_id, account)
+        await put_member(call.runtime.pool, member)
+        if loses_billing:  # and again, for a rule that they have set meanwhile
+            await end_consents(call.runtime, user_id, account)
+    return member
+
+
+@routes.add(
+    "DELETE", "/api/v1/admin/orgs/{org_id}/members/{user_id}", Access.ADMIN, status=204, errors=ACCOUNT | STRIPE
+)
+async def end_membership(call: Call, org_id: OrgId, user_id: UserId) -> None:
+    """End a membership at once, open WebSockets included. A top-up rule that they consented to is paused."""
+    _require_plain_path(call)
+    account = org_account(org_id)
+    async with call.operator.does("remove_member", account, user_account(user_id)):
+        await remove_member(call.runtime.pool, org_id, user_id)
+        call.runtime.announcer.announce([account])
+        await end_consents(call.runtime, user_id, account)
+
+
+@routes.add("GET", "/api/v1/admin/orgs/{org_id}/members", Access.ADMIN, errors=LIST)
+async def list_members(call: Call, org_id: OrgId, query: Page) -> Members:
+    """List the members that were added with this API, by their ids. Those whom only a token admits are not known."""
+    async with call.api.pages.turn(org_account(org_id), query.offset):
+        found = await accounts.list_members(call.runtime.pool, org_id, limit=query.limit + 1, offset=query.offset)
+    return Members(found[: query.limit], query.page, query.limit, len(found) > query.limit)
+
+
+def _require_plain_path(call: Call) -> None:
+    """The path is split after it is decoded, so the id `a/members/b` would be taken for the organisation `a`."""
+    before_members = call.request.scope["raw_path"].partition(b"/members/")[0]
+    if b"%2fmembers" in before_members.lower():
+        raise Invalid("invalid_org_id", "In a path, an organisation's id cannot hold `/members`.")

@@ -1,0 +1,99 @@
+"""Automatic top-up: an account's rule. The routes take the same callers as the billing portal."""
+
+from typing import Annotated
+
+from msgspec import UNSET, Meta, Struct
+
+from services.api import mistyped_fields
+from services.api.auth import Access
+from services.api.checkouts import GivenEmail, ReturnUrl, email_of, return_url
+from services.api.error_codes import CHECKOUT, STRIPE, errors
+from services.api.routing import AccountQuery, Call, Routes
+from services.api.views import Amount
+from shared.catalog import MAX_TOP_UPS
+from shared.core.credits import format_credits, parse_credits
+from shared.core.errors import Forbidden, NotFound
+from shared.flows.topups.consent import delete_rule, end_consents, put_rule
+from shared.identity.accounts import OrgId
+from shared.topups.model import Reason, Rule, Status
+from shared.topups.store import count_this_month, find_rule
+from shared.views import Credits
+
+routes = Routes("Automatic top-up")
+
+PATH = "/api/v1/credits/top-up"
+
+
+class TopUpChoices(Struct, forbid_unknown_fields=True):  # a misspelt field must not charge another account
+    pack_id: Annotated[str, Meta(max_length=255)]
+    below: Amount
+    max_per_month: Annotated[int, Meta(ge=1, le=MAX_TOP_UPS)]
+    org_id: OrgId | None = None
+    success_url: ReturnUrl | None = None
+    cancel_url: ReturnUrl | None = None
+    email: GivenEmail = UNSET
+
+
+class TopUpRule(Struct):
+    """With `needs_card`, send the customer to `url`. A paused rule has one too, if they can put it right there."""
+
+    pack_id: str
+    below: Credits
+    max_per_month: int
+    used_this_month: int
+    status: Status
+    reason: Reason | None
+    url: str | None
+
+
+@routes.add(
+    "PUT",
+    PATH,
+    Access.BILLING,
+    misnomers=mistyped_fields.ACCOUNT_ONLY,
+    errors=CHECKOUT | errors("top_up_not_offered", "unknown_pack", "invalid_amount", "no_top_up"),
+)
+async def set_top_up(call: Call, query: AccountQuery, body: TopUpChoices) -> TopUpRule:
+    """Buy a pack whenever the balance is below a threshold. Terms that allow more than before need consent again."""
+    account, settings = await call.billed_account(query, body.org_id), call.api.settings
+    wanted = Rule(
+        account,
+        body.pack_id,
+        parse_credits(body.below, name="below"),
+        body.max_per_month,
+        return_url(call, "success_url", body.success_url) or settings.success_url,
+        return_url(call, "cancel_url", body.cancel_url) or settings.cancel_url,
+    )
+    user_id, email = call.caller.acting_for(query.user_id), email_of(call, account, body.email)
+    await put_rule(call.runtime, wanted, user_id, email, lambda: call.api.rate_limit.admit(account))
+    try:
+        await call.billed_account(query, body.org_id)
+    except Forbidden:  # they lost `billing` while this rule was being saved, so their removal did not see it
+        await end_consents(call.runtime, user_id or "", account)
+        raise
+    return await _shown(call, query, account)
+
+
+@routes.add("GET", PATH, Access.BILLING, errors=errors("no_top_up"))
+async def read_top_up(call: Call, query: AccountQuery) -> TopUpRule:
+    """Read the rule. This never calls Stripe."""
+    return await _shown(call, query, await call.billed_account(query))
+
+
+class ForOrganisation(Struct, forbid_unknown_fields=True):
+    org_id: OrgId | None = None
+
+
+@routes.add("DELETE", PATH, Access.BILLING, status=204, misnomers=mistyped_fields.ACCOUNT_ONLY, errors=STRIPE)
+async def end_top_up(call: Call, query: AccountQuery, body: ForOrganisation) -> None:
+    """Delete the rule, and void a top-up that has not been paid. Safe to repeat."""
+    await delete_rule(call.runtime, await call.billed_account(query, body.org_id))
+
+
+async def _shown(call: Call, query: AccountQuery, account: str) -> TopUpRule:
+    pool, now = call.runtime.pool, call.runtime.clock.now()
+    if (rule := await find_rule(pool, account)) is None:
+        raise NotFound("no_top_up", "This account has no top-up rule.")
+    url = rule.url_for(call.caller.acting_for(query.user_id), now)
+    used = await count_this_month(pool, account, now)
+    return TopUpRule(rule.pack_id, format_credits(rule.below), rule.max_per_month, used, rule.status, rule.reason, url)

@@ -1,0 +1,1 @@
+"""What operators do and look up, whether by console, API or command."""

@@ -1,0 +1,91 @@
+"""What an operator can do in more than one way. Each of these does it and logs it, in the same words for every way."""
+
+from datetime import UTC, datetime
+from uuid import UUID
+
+from shared.admin.log import Operator
+from shared.core.clock import format_time
+from shared.core.credits import format_credits
+from shared.core.errors import Conflict, Invalid
+from shared.events import pipeline
+from shared.flows import closing
+from shared.identity import keys
+from shared.inbox import store as inbox
+from shared.ledger.commands import Give, Undo
+from shared.ledger.model import Account, Entry
+from shared.notifications import store as outbox
+from shared.runtime import Runtime
+
+_REPLAYS_AT_ONCE = 5000
+_FIRST_EXPIRY, _LAST_EXPIRY = (datetime(year, 1, 1, tzinfo=UTC) for year in (1970, 9999))
+
+
+def check_expiry(expires_at: datetime | None) -> None:
+    if expires_at and not _FIRST_EXPIRY < expires_at < _LAST_EXPIRY:
+        raise Invalid("invalid_expiry", "expires_at must be in the future and before the year 9999; omit it for never")
+
+
+async def grant(operator: Operator, runtime: Runtime, give: Give) -> Entry:
+    until = f" until {format_time(give.expires_at)}" if give.expires_at else ""
+    detail = f"{give.kind} of {format_credits(give.amount)}{until}: {give.cause.description}"
+    async with operator.does("grant", give.account, detail, once=give.attempt.id):
+        return await runtime.desk.run(give)
+
+
+async def undo(operator: Operator, runtime: Runtime, command: Undo) -> Entry:
+    async with operator.does("undo", command.account, f"spend {command.spend.id}", once=command.attempt.id) as doing:
+        entry = await runtime.desk.run(command)
+        doing.detail = f"{format_credits(entry.amount)} of {doing.detail}"
+        return entry
+
+
+async def close_account(operator: Operator, runtime: Runtime, account: str) -> Account:
+    async with operator.does("close", account) as doing:
+        doing.has_effect = True  # its first step is never refused
+        return await closing.close_account(runtime, account)
+
+
+async def reopen_account(operator: Operator, runtime: Runtime, account: str) -> Account:
+    async with operator.does("reopen", account):
+        return await closing.reopen_account(runtime, account)
+
+
+async def create_key(
+    operator: Operator, prefix: str, role: keys.Role, user_id: str | None, name: str | None, once: str | None = None
+) -> tuple[keys.ApiKey, str]:
+    async with operator.does("create_key", detail=f"a {role} key", once=once) as doing:
+        if doing.is_repeat:
+            raise Conflict("idempotency_key_reused", "This form was sent already, and a key is shown only once.")
+        key, secret = await keys.create_key(operator.pool, prefix, role, user_id, name)
+        doing.account, doing.detail = _about(key)
+        return key, secret
+
+
+async def revoke_key(operator: Operator, key_id: int) -> None:
+    """The caller announces it, which closes the key's WebSockets."""
+    async with operator.does("revoke_key", detail=f"key {key_id}") as doing:
+        doing.account, doing.detail = _about(await keys.revoke_key(operator.pool, key_id))
+
+
+def _about(key: keys.ApiKey) -> tuple[str | None, str]:
+    return key.user_id and f"user:{key.user_id}", f"{key.role} key {key.id}: {key.label}"
+
+
+async def replay_event(operator: Operator, runtime: Runtime, event_id: str) -> inbox.Event:
+    async with operator.does("replay_event", detail=event_id) as doing:
+        event = await pipeline.replay(runtime, event_id)
+        doing.account, doing.detail = event.account, f"{event.id}: {event.status}"
+        return event
+
+
+async def replay_notifications(operator: Operator, notification_id: UUID | None) -> int:
+    """One, or else all that have failed. Returns how many."""
+    async with operator.does("replay_notification", detail=str(notification_id or "all that failed")) as doing:
+        if notification_id:
+            await outbox.replay(operator.pool, notification_id)
+            return 1
+        count = 0
+        while some := await outbox.replay_failed(operator.pool, _REPLAYS_AT_ONCE):
+            count += some
+        doing.detail += f": {count}"
+        return count

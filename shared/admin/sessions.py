@@ -1,0 +1,59 @@
+"""Console sign-in. The cookie is a random token and never the key; a session ends when its key is revoked."""
+
+import hmac
+import secrets
+
+from shared.core.errors import Unauthenticated
+from shared.identity.keys import ApiKey, digest_of, find_keys
+from shared.postgres.pool import Pool
+
+COOKIE = "creditd_console"
+LIFETIME_S = 12 * 3600
+
+
+def new_token() -> str:
+    return secrets.token_urlsafe(32)
+
+
+def csrf_token(token: str) -> str:
+    """Only a page that was served to the cookie's holder knows this."""
+    return hmac.digest(token.encode(), b"csrf", "sha256").hex()
+
+
+async def sign_in(pool: Pool, secret: str) -> str:
+    [key] = await find_keys(pool, [secret.strip()])
+    return await start_session(pool, key)
+
+
+async def start_session(pool: Pool, key: ApiKey | None) -> str:
+    if key is None or key.role != "admin":
+        raise Unauthenticated("invalid_key", "That is not an admin key, or it has been revoked.")
+    token = new_token()
+    await pool.execute(
+        """WITH tidied AS (DELETE FROM console_sessions WHERE expires_at < now())
+           INSERT INTO console_sessions VALUES ($1, $2, now() + make_interval(secs => $3))""",
+        digest_of(token),
+        key.id,
+        LIFETIME_S,
+    )
+    return token
+
+
+async def signed_in_key(pool: Pool, token: str) -> int | None:
+    [key_id] = await signed_in_keys(pool, [token])
+    return key_id
+
+
+async def signed_in_keys(pool: Pool, tokens: list[str]) -> list[int | None]:
+    digests = [digest_of(token) for token in tokens]
+    rows = await pool.fetch(
+        """SELECT session.digest, key_id FROM console_sessions AS session JOIN api_keys ON api_keys.id = key_id
+           WHERE session.digest = ANY($1) AND expires_at > now() AND revoked_at IS NULL""",
+        digests,
+    )
+    found = {row[0]: row[1] for row in rows}
+    return [found.get(digest) for digest in digests]
+
+
+async def sign_out(pool: Pool, token: str) -> None:
+    await pool.execute("DELETE FROM console_sessions WHERE digest = $1", digest_of(token))

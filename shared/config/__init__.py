@@ -1,0 +1,1 @@
+"""Settings: reading them from the environment, and naming every mistake in them."""

@@ -1,0 +1,1 @@
+"""What every other package uses: errors, credits, time, text, logs, metrics and batching. It has no store."""

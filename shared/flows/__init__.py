@@ -1,0 +1,1 @@
+"""Use cases that call Stripe or take several transactions. Routes, commands and workers' jobs call these."""

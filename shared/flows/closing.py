@@ -1,0 +1,124 @@
+"""Closing an account. Every step is safe to repeat, so a closing that was cut short is finished by asking again.
+
+The account is marked first. A checkout that is opened meanwhile then either sees the mark or is seen here.
+"""
+
+from datetime import datetime
+
+from msgspec import Struct
+
+from shared.flows.payments.verify import expire_checkout, settle_answer
+from shared.flows.subscriptions.checkout import turn_at_subscribing
+from shared.flows.topups.consent import delete_rule, end_consents
+from shared.gateway.calls import StripeRefused
+from shared.identity.accounts import end_memberships
+from shared.identity.keys import revoke_keys_of
+from shared.inbox import store as inbox
+from shared.ledger.commands import Close, Reopen
+from shared.ledger.model import Account
+from shared.payments.emails import forget_emails
+from shared.payments.store import pending_payments
+from shared.postgres.database import transaction
+from shared.postgres.pool import Pool
+from shared.redis.live import key_topic
+from shared.runtime import Runtime
+from shared.subscriptions.model import ENDED
+
+_FORGOTTEN_AT_ONCE = 2000
+
+# A checkout or an invoice may name a subscription of which no event has told us yet.
+_RUNNING = """
+SELECT id FROM subscriptions WHERE account = $1 AND state ->> 'status' <> ALL($2)
+UNION SELECT subscription FROM (
+    SELECT subscription COLLATE "C" FROM payments WHERE account = $1 AND subscription IS NOT NULL
+    UNION SELECT subscription FROM invoices WHERE account = $1
+) AS named WHERE NOT EXISTS (SELECT FROM subscriptions WHERE id = subscription)
+"""
+
+_LATE = """
+FROM late_payments JOIN accounts ON id = account WHERE arrived_at >= closed_at AND credits > (
+    SELECT coalesce(sum(amount), 0) FROM takings WHERE source = late_payments.source AND amount > 0
+)
+"""
+
+
+class LatePayment(Struct, frozen=True):
+    account: str
+    source: str  # the Checkout Session or invoice
+    credits: int
+    arrived_at: datetime
+
+
+async def close_account(runtime: Runtime, account: str) -> Account:
+    """Our own steps come before Stripe's, so that they hold even while Stripe is down."""
+    await _expire_balance(runtime, account)
+    await _revoke_access(runtime, account)
+    await forget_emails(runtime.pool, account)
+    while await inbox.forget(runtime.pool, account, _FORGOTTEN_AT_ONCE):
+        pass
+    await _end_top_ups(runtime, account)
+    async with turn_at_subscribing(runtime, account):
+        await _cancel_subscriptions(runtime, account)
+        if pending := [each for each in await pending_payments(runtime.pool, account) if not each.is_top_up]:
+            for payment in pending:
+                await expire_checkout(runtime, payment)
+            await _cancel_subscriptions(runtime, account)  # one of those may have been paid
+    return await runtime.desk.account(account)
+
+
+async def reopen_account(runtime: Runtime, account: str) -> Account:
+    """Nothing that has ended or expired comes back. The months still to come of a paid year do."""
+    reopened = await runtime.desk.run(Reopen(account))
+    await runtime.pool.execute("DELETE FROM late_payments WHERE account = $1", account)
+    return reopened
+
+
+async def late_payments(pool: Pool, *, limit: int) -> list[LatePayment]:
+    """Those that came for closed accounts and have not been refunded in full, the newest first."""
+    query = f"SELECT account, source, credits, arrived_at {_LATE} ORDER BY arrived_at DESC LIMIT $1"
+    return [LatePayment(*row) for row in await pool.fetch(query, limit)]
+
+
+async def count_late_payments(pool: Pool) -> int:
+    count: int = await pool.fetchval(f"SELECT count(*) {_LATE}")
+    return count
+
+
+async def _expire_balance(runtime: Runtime, account: str) -> None:
+    before = None
+    while True:
+        closed = await runtime.desk.run(Close(account))
+        if not closed.balance or before == (closed.balance, closed.held):
+            return
+        before = closed.balance, closed.held
+
+
+async def _revoke_access(runtime: Runtime, account: str) -> None:
+    """Open WebSockets end too."""
+    kind, _, owner = account.partition(":")
+    keys = await revoke_keys_of(runtime.pool, owner) if kind == "user" else []
+    async with transaction(runtime.pool) as connection:
+        organisations = await end_memberships(connection, account)
+    runtime.announcer.announce([*map(key_topic, keys), *organisations])
+
+
+async def _end_top_ups(runtime: Runtime, account: str) -> None:
+    await delete_rule(runtime, account)
+    if account.startswith("user:"):
+        await end_consents(runtime, account.removeprefix("user:"))
+
+
+async def _cancel_subscriptions(runtime: Runtime, account: str) -> None:
+    for (subscription,) in await runtime.pool.fetch(_RUNNING, account, list(ENDED)):
+        try:
+            ended = await runtime.gateway.cancel_subscription(subscription)
+        except StripeRefused as refusal:  # it may have ended already
+            try:
+                ended = await runtime.gateway.subscription(subscription, None)
+            except StripeRefused as error:
+                if error.http_status == 404:  # test data can be deleted
+                    continue
+                raise
+            if ended.state.status not in ENDED:
+                raise refusal from None
+        await settle_answer(runtime, ended)

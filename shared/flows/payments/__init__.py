@@ -1,0 +1,1 @@
+"""Opening a checkout, and asking Stripe what became of it."""

@@ -1,0 +1,71 @@
+"""Settling a checkout by asking Stripe, for when its webhook is late or lost."""
+
+import structlog
+
+from shared.core.errors import Invalid, NotFound, Problem, Unavailable
+from shared.events.refetch import inquire
+from shared.events.settle import settle_now
+from shared.gateway.calls import StripeRefused
+from shared.gateway.facts import Checkout, Fact, Notice
+from shared.gateway.refusals import NotOurs, Undecodable
+from shared.payments.model import Payment
+from shared.payments.store import claim_pending, load_payments
+from shared.runtime import Runtime
+
+log = structlog.get_logger()
+
+_CHECKS_AT_ONCE = 5
+
+
+async def fetch_checkout(runtime: Runtime, session_id: str, *, with_intent: bool = False) -> Checkout:
+    try:
+        return await runtime.gateway.checkout(session_id, runtime.clock.unix(), with_intent=with_intent)
+    except StripeRefused as error:
+        if error.http_status == 404:
+            raise NotFound("session_not_found", "Stripe knows no such Checkout Session.") from None
+        raise
+    except (NotOurs, Undecodable) as error:
+        raise Invalid("invalid_metadata", f"The session cannot be settled: {error}.") from None
+
+
+async def settle_checkout(runtime: Runtime, checkout: Checkout) -> Payment:
+    """Settle it just as its webhook would, together with any subscription and first invoice."""
+    try:
+        notice = await inquire(runtime.gateway, Notice((checkout,)))
+    except (NotOurs, Undecodable) as error:
+        raise Invalid("invalid_metadata", f"The session cannot be settled: {error}.") from None
+    outcome = await settle_now(runtime, notice)
+    if outcome.status == "dead":
+        raise Unavailable("cannot_settle", f"The payment needs an operator: {outcome.reason}.", retry_after_s=60)
+    return (await load_payments(runtime.pool, [checkout.id]))[checkout.id]
+
+
+async def settle_answer(runtime: Runtime, fact: Fact) -> None:
+    """For what Stripe has answered to a call of ours, such as a subscription that it has cancelled."""
+    await settle_now(runtime, Notice((fact,), asked=True))
+
+
+async def expire_checkout(runtime: Runtime, payment: Payment) -> Payment:
+    """Expire an open checkout. If it is too late for that, learn what became of it."""
+    checkout = Checkout(payment.session_id, payment.account, payment.mode, "failed", 0, 0, "", 0)
+    try:
+        await runtime.gateway.expire_checkout(payment.session_id)
+    except StripeRefused as error:
+        if error.http_status not in (400, 404):
+            raise
+        if error.http_status == 400:
+            checkout = await fetch_checkout(runtime, payment.session_id)
+    return await settle_checkout(runtime, checkout)
+
+
+async def check_pending(runtime: Runtime) -> bool:
+    """Ask Stripe about some checkouts that have been pending for a while. True if there may be more."""
+    session_ids = await claim_pending(runtime.pool, runtime.clock.now(), _CHECKS_AT_ONCE)
+    for session_id in session_ids:
+        try:
+            checkout = await fetch_checkout(runtime, session_id, with_intent=True)
+            if checkout.status != "pending":
+                await settle_checkout(runtime, checkout)
+        except Problem as problem:
+            log.warning("pending checkout not checked", session_id=session_id, reason=problem.detail)
+    return len(session_ids) == _CHECKS_AT_ONCE

@@ -1,0 +1,1 @@
+"""Subscribing, and opening Stripe's billing portal."""

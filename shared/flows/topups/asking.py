@@ -1,0 +1,44 @@
+"""What both flows of top-ups need: an account's case under its lock, and a customer's consent."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from msgspec.structs import replace
+
+from shared.flows.payments.checkout import Order, sell
+from shared.flows.payments.customers import Email
+from shared.gateway.client import OpenedSession
+from shared.gateway.sessions import Sale
+from shared.notifications.notifier import saving_messages
+from shared.postgres.isolation import limited
+from shared.runtime import Runtime
+from shared.topups.model import Consent, Rule
+from shared.topups.state import Case
+from shared.topups.store import load_cases, save_cases
+
+
+@asynccontextmanager
+async def locked_case(runtime: Runtime, account: str) -> AsyncIterator[Case]:
+    """What the block changes in it is committed on leaving."""
+    async with limited(runtime.pool, alone=True) as connection:
+        books = await runtime.desk.lock(connection, [account])
+        case = (await load_cases(connection, books, [account]))[account]
+        yield case
+        await save_cases(connection, [case])
+        changed = await books.save(saving_messages(case.messages if runtime.settings.notify else ()))
+    runtime.announcer.announce(changed)
+
+
+async def ask_consent(runtime: Runtime, rule: Rule, user_id: str | None, email: Email | None = None) -> Rule:
+    """The rule with a Checkout that shows its terms and saves a card. A subscription's card is never borrowed."""
+    catalog, customers = runtime.catalog, []
+
+    async def open_session(sale: Sale) -> OpenedSession:
+        customers.append(sale.customer or "")
+        return await runtime.gateway.open_card(sale, catalog.currency, rule.text(catalog))
+
+    session = await sell(
+        runtime, Order(rule.account, rule.success_url, rule.cancel_url, False, None, email), open_session
+    )
+    consent = Consent(session.id, customers[-1], user_id, rule.terms(catalog), rule.text(catalog), runtime.clock.now())
+    return replace(rule.seen_in(catalog), consent=consent, url=session.url)

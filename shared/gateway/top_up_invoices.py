@@ -1,0 +1,185 @@
+"""The one-off invoices by which top-ups are charged. Nothing here happens by itself: Stripe never advances them."""
+
+from collections.abc import AsyncIterator, Mapping
+from typing import TYPE_CHECKING
+
+from msgspec import Struct
+
+from shared.catalog import CheckoutTerms
+from shared.gateway import decode, shapes
+from shared.gateway.calls import StripeRefused, body_of, pages, read_answer
+from shared.gateway.facts import TOP_UP_KEY, Bill, Checkout, Decline
+from shared.gateway.refusals import NotOurs
+from shared.gateway.sessions import Goods
+from shared.gateway.shapes import Link, id_of
+
+if TYPE_CHECKING:
+    from stripe._v1_services import V1Services
+    from stripe.params import InvoiceItemCreateParams
+
+# Networks forbid a retry after these, or it cannot succeed. Stripe's advice, where it gives any, says the same.
+_FINAL_ADVICE = frozenset({"do_not_try_again", "confirm_card_data"})
+_FINAL_REASONS = frozenset(
+    """card_not_supported currency_not_supported expired_card fraudulent highest_risk_level incorrect_number
+    invalid_account lost_card merchant_blacklist pickup_card restricted_card revocation_of_all_authorizations
+    revocation_of_authorization stolen_card stop_payment_order transaction_not_allowed""".split()  # noqa: SIM905
+)
+
+
+class _Payment(shapes.InvoicePayment):
+    status: str | None = None
+
+
+class _Invoice(shapes.Invoice):
+    default_payment_method: Link = None
+    hosted_invoice_url: str | None = None
+    payments: shapes.Page[_Payment] | None = None
+
+
+class _Verdict(Struct):
+    reason: str | None = None
+    advice_code: str | None = None
+
+
+class _Charge(Struct):
+    id: str
+    status: str
+    payment_method: str | None = None
+    failure_code: str | None = None
+    outcome: _Verdict | None = None
+
+
+class _SetupIntent(Struct):
+    payment_method: shapes.Id | shapes.Expanded
+
+
+class Bills:
+    def __init__(self, api: "V1Services", decoder: decode.Decoder, terms: CheckoutTerms) -> None:
+        self._api = api
+        self._decoder = decoder
+        self._terms = terms
+
+    # Acting
+
+    async def card_of(self, setup_intent: str) -> str:
+        body = await body_of("setup_intents.retrieve", self._api.setup_intents.retrieve_async(setup_intent))
+        return id_of(read_answer(body, _SetupIntent).payment_method)
+
+    async def draft(
+        self, top_up: str, customer: str, card: str, currency: str, metadata: Mapping[str, str], key: str
+    ) -> Bill:
+        """With none of the customer's coupons or pending items, and no tax by a default of the Stripe account's."""
+        call = self._api.invoices.create_async(
+            {
+                "customer": customer,
+                "currency": currency,
+                "default_payment_method": card,
+                "collection_method": "charge_automatically",
+                "auto_advance": False,
+                "pending_invoice_items_behavior": "exclude",
+                "discounts": "",
+                "automatic_tax": {"enabled": self._terms.tax == "automatic"},
+                "metadata": {**metadata, TOP_UP_KEY: top_up},
+            },
+            {"idempotency_key": key},
+        )
+        return Bill(read_answer(await body_of("invoices.create", call), shapes.Expanded).id, "draft", customer, card)
+
+    async def fill(self, bill: Bill, goods: Goods, currency: str, key: str) -> None:
+        params: InvoiceItemCreateParams = {
+            "customer": bill.customer or "",
+            "invoice": bill.id,
+            "amount": goods.price_cents,
+            "currency": currency,
+            "description": goods.name,
+            "discountable": False,
+        }
+        if self._terms.tax == "automatic":
+            params["tax_code"], params["tax_behavior"] = self._terms.tax_code, self._terms.tax_behavior
+        await body_of("invoice_items.create", self._api.invoice_items.create_async(params, {"idempotency_key": key}))
+
+    async def finalise(self, bill: Bill, key: str) -> None:
+        call = self._api.invoices.finalize_invoice_async(bill.id, {"auto_advance": False}, {"idempotency_key": key})
+        await body_of("invoices.finalize", call)
+
+    async def pay(self, bill: Bill, key: str) -> None:
+        assert bill.card is not None  # or Stripe would take another of the customer's
+        call = self._api.invoices.pay_async(
+            bill.id, {"payment_method": bill.card, "off_session": True}, {"idempotency_key": key}
+        )
+        await body_of("invoices.pay", call)
+
+    async def discard(self, bill: Bill) -> None:
+        if bill.status == "draft":
+            await body_of("invoices.delete", self._api.invoices.delete_async(bill.id))
+        else:
+            await body_of("invoices.void", self._api.invoices.void_invoice_async(bill.id))
+
+    # Asking
+
+    async def find_draft(self, top_up: str, customer: str) -> str | None:
+        """One whose answer was lost. Stripe's search would lag, and its list does not."""
+        drafts = pages(
+            "invoices.list",
+            lambda page: self._api.invoices.list_async(page | {"customer": customer, "status": "draft"}),
+            shapes.Page[shapes.Invoice],
+        )
+        found = [draft.id async for draft in drafts if (draft.metadata or {}).get(TOP_UP_KEY) == top_up]
+        return found[-1] if found else None
+
+    async def purchase(self, invoice_id: str, now: int) -> Checkout:
+        for fact in self._decoder.top_up(await self._retrieve(invoice_id), now):
+            if isinstance(fact, Checkout):
+                return fact
+        raise NotOurs("the invoice is not a top-up's")
+
+    async def read(self, invoice_id: str, now: int) -> Bill:
+        try:
+            found = await self._retrieve(invoice_id)
+        except StripeRefused as refusal:
+            if refusal.http_status != 404:
+                raise
+            return Bill(invoice_id, "deleted")
+        payments = [each for each in (found.payments.data if found.payments else ()) if each.payment.payment_intent]
+        intents = [each.payment.payment_intent for each in payments]
+        statuses = {intent.status for intent in intents if isinstance(intent, shapes.Expanded)}
+        paid = [decode.invoice_payment(each) for each in payments if each.status == "paid"]
+        card = id_of(found.default_payment_method)
+        succeeded = (each for each in intents if isinstance(each, shapes.Expanded) and each.status == "succeeded")
+        is_paid_by_card = any(intent.payment_method == card for intent in succeeded)
+        return Bill(
+            id=found.id,
+            status=found.status or "",
+            customer=id_of(found.customer),
+            card=card,
+            lines=tuple(line.amount for line in found.lines.data),
+            collects_debt=(found.amount_due or 0) > found.total,
+            url=found.hosted_invoice_url,
+            is_processing=bool(statuses & {"processing", "succeeded"}),
+            needs_action="requires_action" in statuses,
+            declines=() if is_paid_by_card else await self._declines(intents, card),
+            is_paid_by_card=is_paid_by_card,
+            facts=(*self._decoder.top_up(found, now), *paid) if found.status == "paid" else (),
+        )
+
+    async def _retrieve(self, invoice_id: str) -> _Invoice:
+        call = self._api.invoices.retrieve_async(invoice_id, {"expand": ["payments.data.payment.payment_intent"]})
+        return read_answer(await body_of("invoices.retrieve", call), _Invoice)
+
+    async def _declines(self, intents: list[Link], card: str | None) -> tuple[Decline, ...]:
+        """From the charges, as an invoice's own count leaves out the attempts that we ask for."""
+        declines = []
+        for intent in (each for each in intents if isinstance(each, shapes.Expanded) and each.latest_charge):
+            async for charge in self._charges(intent.id):
+                if charge.status == "failed" and charge.payment_method == card:
+                    verdict = charge.outcome or _Verdict()
+                    reason = verdict.reason or charge.failure_code or ""
+                    declines.append(Decline(reason, reason in _FINAL_REASONS or verdict.advice_code in _FINAL_ADVICE))
+        return tuple(reversed(declines))
+
+    def _charges(self, intent: str) -> AsyncIterator[_Charge]:
+        return pages(
+            "charges.list",
+            lambda page: self._api.charges.list_async(page | {"payment_intent": intent}),
+            shapes.Page[_Charge],
+        )

@@ -1,0 +1,1 @@
+"""Postgres: connections, transactions and their time limits, leases and idempotency keys."""

@@ -1,0 +1,240 @@
+"""Connections to Postgres, and the two ways in which creditd writes: in a transaction, or in one statement."""
+
+import ssl
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Sequence
+from contextlib import asynccontextmanager
+from functools import cache
+from typing import Any, NamedTuple, TypeAlias, TypeVar
+
+import asyncpg
+import msgspec
+
+from shared.core.errors import ConfigError
+from shared.postgres.dsn import asyncpg_dsn, dsn_for_each_host
+from shared.postgres.pool import INTERRUPTIONS, Connection, Pool, PromptConnection, PromptPool, drop
+from shared.postgres.primary import IS_READ_ONLY, Primary
+
+Reader: TypeAlias = Pool | Connection
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+QUERY_TIMEOUT_S = 8
+
+OWN_SCHEMA_BEHIND_POOLER = (
+    "give creditd a role of its own, run `CREATE SCHEMA creditd AUTHORIZATION <role>` and "
+    "`ALTER ROLE <role> SET search_path = creditd`, and name that role and no schema in DATABASE_URL"
+)
+
+# Settings are made per transaction, as a pooler may give each one another server connection.
+# The timeouts free the locks of a process that freezes. Every statement in these transactions
+# goes by key, so one plan serves all values, and it must not be a scan chosen while a table was small.
+_BEGIN = """
+BEGIN ISOLATION LEVEL READ COMMITTED;
+SET LOCAL statement_timeout = {statement_ms};
+SET LOCAL lock_timeout = {lock_ms};
+SET LOCAL idle_in_transaction_session_timeout = '8s';
+SET LOCAL plan_cache_mode = force_generic_plan;
+SET LOCAL enable_seqscan = off;
+SET LOCAL jit = off
+"""
+
+# The same for statements outside a transaction. One whose client has given up on it must not keep its locks.
+_SESSION = """
+SET enable_seqscan = off;
+SET jit = off;
+SET default_transaction_isolation = 'read committed';
+DO $$ BEGIN SET client_connection_check_interval = '250ms'; EXCEPTION WHEN invalid_parameter_value THEN END $$
+"""
+
+# Lost connections, read-only after a failover, deadlocks, exhausted resources, lock and statement
+# timeouts, shutdowns, I/O errors: none says anything about the data that was being written.
+_OUTAGE_STATES = ("08", "25", "28", "3D", "40", "53", "55", "57", "58")
+
+_json = msgspec.json.Encoder()
+
+
+def is_outage(error: BaseException) -> bool:
+    """Whether the same work may well succeed later."""
+    if isinstance(error, asyncpg.PostgresError):
+        return error.sqlstate.startswith(_OUTAGE_STATES)
+    lost = (OSError, TimeoutError, asyncpg.InterfaceError, asyncpg.InternalClientError)
+    return isinstance(error, lost) and not isinstance(error, ValueError)
+
+
+@asynccontextmanager
+async def open_pool(url: str, size: int = 2, *, by_key: bool = False) -> AsyncIterator[Pool]:
+    """A pool whose `json` and `jsonb` parameters are structs or lists of them, and results bytes.
+
+    Set `by_key` if every query is an index look-up. Except behind a pooler, that turns scans off and allows `write_if`.
+    """
+    primary = Primary(dsn_for_each_host(asyncpg_dsn(url)))
+    pooled = await _behind_pooler(primary)
+    pool = PromptPool(
+        connect=primary.connect,
+        max_size=size,
+        wait_s=QUERY_TIMEOUT_S,
+        pooled=pooled,
+        command_timeout=QUERY_TIMEOUT_S,
+        statement_cache_size=0 if pooled else 200,
+        max_cached_statement_lifetime=0,
+        server_settings={"application_name": "creditd"},
+        init=_set_up_session if by_key and not pooled else _set_codecs,
+        keeps_settings=by_key and not pooled,
+        reset=_keep_session,
+    )
+    await pool
+    try:
+        yield pool
+    finally:
+        await pool.shut()
+
+
+def can_write_if(pool: Pool) -> bool:
+    return isinstance(pool, PromptPool) and pool.keeps_settings
+
+
+async def postgres_is_read_only(pool: Pool) -> bool:
+    """If it is, the pool looks for the primary afresh."""
+    try:
+        async with pool.acquire() as connection:
+            if await connection.fetchval(f"SELECT {IS_READ_ONLY}"):
+                raise asyncpg.ReadOnlySQLTransactionError("Postgres is read-only")
+    except (asyncpg.ReadOnlySQLTransactionError, asyncpg.TargetServerAttributeNotMatched):
+        return True
+    return False
+
+
+@asynccontextmanager
+async def transaction(pool: Pool, *, statement_ms: int = 7000, lock_ms: int = 0) -> AsyncIterator[Connection]:
+    """`statement_ms` limits each statement, and `lock_ms` each wait for a lock, unless it is 0."""
+    async with pool.acquire() as connection:  # the pool rolls back what ends in an error
+        await connection.execute(_BEGIN.format(statement_ms=statement_ms, lock_ms=lock_ms))
+        yield connection
+        try:
+            await connection.execute("COMMIT")
+        except INTERRUPTIONS:
+            # Cancelled, a commit would stop waiting for its standby, and a retry would take it for safe.
+            drop(connection)
+            raise
+
+
+def any_of(parameter: str, kind: str = "text") -> str:
+    """`ANY($1)` for a statement outside a transaction. Seeing the array, Postgres would plan afresh each time."""
+    return f"ANY((SELECT {parameter}::{kind}[])::{kind}[])"
+
+
+class Write(NamedTuple):
+    """A statement that takes its rows as a JSON array in `$1`."""
+
+    statement: str
+    rows: Collection[object]
+
+
+async def write(writer: Reader, *writes: Write) -> None:
+    """Run the writes that have rows, in one round trip. None of them sees the others' changes."""
+    if wanted := [each for each in writes if each.rows]:
+        await writer.execute(_joined(*(each.statement for each in wanted)), *(list(each.rows) for each in wanted))
+
+
+async def write_if(connection: Connection, condition: Write, *writes: Write) -> bool:
+    """Run the writes and commit them, in one round trip, if `condition` selects true. It may take locks for them."""
+    wanted = [condition, *(each for each in writes if each.rows)]
+    statement = _joined_if(*(each.statement for each in wanted))
+    try:
+        return bool(await connection.fetchval(statement, *(list(each.rows) for each in wanted)))
+    except INTERRUPTIONS:
+        drop(connection)  # as for any commit
+        raise
+
+
+@cache
+def _joined(*statements: str) -> str:
+    steps = (f"step{n} AS ({statement.replace('$1', f'${n}')})" for n, statement in enumerate(statements, start=1))
+    return f"WITH {', '.join(steps)} SELECT"
+
+
+@cache
+def _joined_if(condition: str, *statements: str) -> str:
+    """Unless it holds, each statement gets NULL for its rows."""
+    steps = [f"condition (holds) AS MATERIALIZED ({condition})"]
+    for n, statement in enumerate(statements, start=2):
+        steps.append(f"step{n} AS ({statement.replace('$1', f'(SELECT ${n}::json FROM condition WHERE holds)')})")
+    return f"WITH {', '.join(steps)} SELECT holds FROM condition"
+
+
+async def lock_ids(connection: Connection, ids: set[str]) -> None:
+    """Lock Stripe ids until the transaction ends, in one fixed order. They need no rows."""
+    if ids:
+        await connection.execute(
+            "SELECT count(pg_advisory_xact_lock(hashtextextended(id, 0))) FROM unnest($1::text[]) AS id", sorted(ids)
+        )
+
+
+async def isolating(
+    run: Callable[[Sequence[Item]], Awaitable[Sequence[Result | Exception]]], items: Sequence[Item]
+) -> list[Result | Exception]:
+    """Run a batch. If it fails, other than by an outage, halve it until the bad item stands alone."""
+    try:
+        return list(await run(items))
+    except Exception as error:
+        if is_outage(error):
+            raise
+        if len(items) == 1:
+            return [error]
+    half = len(items) // 2
+    return await isolating(run, items[:half]) + await isolating(run, items[half:])
+
+
+async def sweep(run: Callable[[Sequence[Item]], Awaitable[object]], items: Sequence[Item]) -> None:
+    """Do routine work on a batch. An item that fails holds no other back; its error is raised last."""
+
+    async def run_all(part: Sequence[Item]) -> list[None]:
+        await run(part)
+        return [None] * len(part)
+
+    for result in await isolating(run_all, items) if items else ():
+        if isinstance(result, Exception):
+            raise result
+
+
+async def _behind_pooler(primary: Primary) -> bool:
+    """A pooler makes up the process id that it greets with. Older ones lose prepared statements."""
+    try:
+        connection = await primary.connect(
+            connection_class=PromptConnection, command_timeout=QUERY_TIMEOUT_S, statement_cache_size=0
+        )
+    except (asyncpg.InvalidAuthorizationSpecificationError, asyncpg.InvalidCatalogNameError) as error:
+        raise ConfigError(f"Postgres refuses DATABASE_URL: {error}") from None
+    except asyncpg.ProtocolViolationError as error:
+        if "startup parameter" in str(error) and ("search_path" in str(error) or "options" in str(error)):
+            raise ConfigError(f"The pooler takes no schema or options in a URL: {OWN_SCHEMA_BEHIND_POOLER}.") from None
+        raise
+    except ssl.SSLCertVerificationError as error:
+        raise ConfigError(f"The certificate of DATABASE_URL's server is refused: {error.verify_message}") from None
+    except (ValueError, IndexError):
+        raise ConfigError("DATABASE_URL cannot be read: percent-encode its password, and check its options") from None
+    try:
+        return bool(await connection.fetchval("SELECT pg_backend_pid()") != connection.get_server_pid())
+    finally:
+        await connection.close()
+
+
+async def _set_codecs(connection: Any) -> None:
+    await connection.set_type_codec("json", schema="pg_catalog", format="binary", encoder=_json.encode, decoder=bytes)
+    await connection.set_type_codec(  # in binary, jsonb is a version byte and then the text
+        "jsonb",
+        schema="pg_catalog",
+        format="binary",
+        encoder=lambda value: b"\x01" + _json.encode(value),
+        decoder=lambda data: data[1:],
+    )
+
+
+async def _set_up_session(connection: Any) -> None:
+    await _set_codecs(connection)
+    await connection.execute(_SESSION)
+
+
+async def _keep_session(_connection: object) -> None:
+    """In place of asyncpg's reset, which would cost a round trip and undo `_SESSION`."""

@@ -1,0 +1,1 @@
+"""Redis: connections, failover, rate limits and announcements of changes."""

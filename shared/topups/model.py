@@ -1,0 +1,140 @@
+"""What a customer has asked for, and what they have consented to."""
+
+from collections.abc import Iterable
+from datetime import datetime, timedelta
+from math import inf
+from typing import Literal, Self
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from shared.catalog import Catalog
+from shared.core.credits import format_credits
+from shared.core.currencies import MINIMUM_CHARGES, format_money
+from shared.core.errors import Invalid, NotFound
+from shared.gateway.facts import Decline
+
+Status = Literal["needs_card", "active", "paused"]
+Reason = Literal[
+    "authentication_required",
+    "card_declined",
+    "disputed",
+    "expired_card",
+    "insufficient_funds",
+    "member_left",
+    "monthly_cap",
+    "pack_removed",
+    "price_changed",
+    "refused",
+    "unpaid_balance",
+]
+
+_LINK_LASTS = timedelta(hours=24)  # as a Checkout Session does
+
+
+class Terms(Struct, frozen=True):
+    """The most that a rule lets us charge."""
+
+    price_cents: int
+    currency: str
+    plus_tax: bool
+    below: int
+    max_per_month: int
+
+    def cover(self, other: Self) -> bool:
+        return (
+            other.currency == self.currency
+            and other.price_cents <= self.price_cents
+            and other.plus_tax <= self.plus_tax
+            and other.below <= self.below
+            and other.max_per_month <= self.max_per_month
+        )
+
+
+class Consent(Struct, frozen=True):
+    """A Checkout Session that shows the terms and saves a card. It is given once that is completed."""
+
+    session: str
+    customer: str
+    user_id: str | None  # who was asked, if the app said
+    terms: Terms
+    text: str
+    asked_at: datetime
+    given_at: int | None = None  # by Stripe's clock
+    setup_intent: str | None = None
+
+    def is_open(self, now: datetime) -> bool:
+        return self.given_at is None and now < self.asked_at + _LINK_LASTS
+
+
+class Rule(Struct):
+    account: str
+    pack_id: str
+    below: int
+    max_per_month: int
+    success_url: str
+    cancel_url: str
+    consent: Consent | None = None
+    status: Status = "needs_card"
+    reason: Reason | None = None
+    url: str | None = None
+    declines: int = 0
+    credits: int = 0
+    expires_days: int | None = None
+    disputed_at: int | None = None
+
+    @property
+    def choices(self) -> tuple[str, int, int]:
+        return self.pack_id, self.below, self.max_per_month
+
+    def count(self, declines: Iterable[Decline]) -> None:
+        self.declines += sum(not decline.asks_for_customer for decline in declines)
+
+    def seen_in(self, catalog: Catalog) -> Self:
+        """With its pack as it is today."""
+        pack = catalog.packs[self.pack_id]
+        return replace(self, credits=pack.credits, expires_days=pack.expires_days)
+
+    def url_for(self, user_id: str | None, now: datetime) -> str | None:
+        """A link to consent at is only for the member whose consent it will count as."""
+        if (consent := self.consent) is None or consent.given_at is not None:
+            return self.url
+        is_anothers = None not in (user_id, consent.user_id) and user_id != consent.user_id
+        return self.url if consent.is_open(now) and not is_anothers else None
+
+    def cap(self, catalog: Catalog) -> int:
+        return min(self.max_per_month, catalog.top_up.max_per_month if catalog.top_up else 0)
+
+    def terms(self, catalog: Catalog) -> Terms:
+        plus_tax = catalog.checkout.tax == "automatic" and catalog.checkout.tax_behavior == "exclusive"
+        return Terms(catalog.packs[self.pack_id].price, catalog.currency, plus_tax, self.below, self.max_per_month)
+
+    def text(self, catalog: Catalog) -> str:
+        """What the customer agrees to: permission, amount, timing, and how to stop."""
+        pack, terms = catalog.packs[self.pack_id], self.terms(catalog)
+        price = format_money(terms.price_cents, terms.currency) + " plus tax" * terms.plus_tax
+        lasting = f" that last {pack.expires_days} days" if pack.expires_days else ""
+        return (
+            f"You allow us to charge this card {price} for {pack.name} ({pack.credits} credits{lasting}) whenever your "
+            f"balance is below {format_credits(self.below)} credits, which it may be now, and at most "
+            f"{self.max_per_month} time{'s' * (self.max_per_month > 1)} in a calendar month (UTC). "
+            "You can turn automatic top-up off at any time in your account."
+        )
+
+    def check(self, catalog: Catalog) -> None:
+        if catalog.top_up is None:
+            raise NotFound("top_up_not_offered", "The catalog has no [top_up], so automatic top-up is off.")
+        if (pack := catalog.packs.get(self.pack_id)) is None:
+            raise Invalid("unknown_pack", f"There is no pack {self.pack_id!r}.")
+        if self.max_per_month > catalog.top_up.max_per_month:
+            raise Invalid("invalid_body", f"max_per_month must be at most {catalog.top_up.max_per_month}")
+        if pack.price < MINIMUM_CHARGES.get(catalog.currency, 0):  # Stripe would mark its invoice paid, for nothing
+            raise Invalid("amount_too_small", f"The pack {self.pack_id!r} costs less than Stripe can charge.")
+
+    def obstacle(self, catalog: Catalog) -> Reason | None:
+        """Why today's catalog does not let it be charged."""
+        if (pack := catalog.packs.get(self.pack_id)) is None:
+            return "pack_removed"
+        has_shrunk = pack.credits < self.credits or (pack.expires_days or inf) < (self.expires_days or inf)
+        is_covered = self.consent and self.consent.terms.cover(self.terms(catalog))
+        return None if is_covered and not has_shrunk else "price_changed"

@@ -1,0 +1,149 @@
+"""One account's rule and its unfinished top-up, under the account's lock. Nothing here does I/O."""
+
+from dataclasses import dataclass, field
+from datetime import datetime
+from uuid import UUID
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from shared.catalog import Catalog
+from shared.gateway.facts import Bill, CardSaved
+from shared.ledger.account_ledger import Book
+from shared.notifications.notifier import Message
+from shared.payments.model import PaymentItem
+from shared.topups.model import Consent, Reason, Rule
+
+
+class TopUp(Struct):
+    id: UUID
+    account: str
+    due_at: datetime | None  # None: it is finished
+    counted_at: datetime | None = None  # None: it has not begun
+    consent: Consent | None = None
+    item: PaymentItem | None = None
+    invoice: str | None = None
+    declines: int = 0
+    outages: int = 0  # in a row
+    spent_keys: int = 0
+    not_before: datetime | None = None
+    reason: Reason | None = None  # why it cannot go on
+
+    def key(self, action: str) -> str:
+        """An idempotency key. Two workers that take the same step have the same one."""
+        return f"{self.id}:{action}:{self.declines}:{self.spent_keys}"
+
+
+@dataclass(slots=True)
+class Case:
+    book: Book
+    rule: Rule | None
+    top_up: TopUp | None
+    others: int  # finished top-ups that count towards this month
+    last_at: datetime | None  # when the last of those, of any month, was counted
+    messages: list[Message] = field(default_factory=list)
+
+    @property
+    def now(self) -> datetime:
+        return self.book.now
+
+    @property
+    def own_rule(self) -> Rule | None:
+        """The rule, unless it has been given another card since the top-up began."""
+        began_under = self.top_up and self.top_up.consent
+        if began_under and self.rule and self.rule.consent != began_under:
+            return None
+        return self.rule
+
+    @property
+    def awaits_customer(self) -> bool:
+        """The top-up's invoice is left open for them to authenticate."""
+        return bool(self.own_rule and self.own_rule.reason == "authentication_required")
+
+    def allows(self, catalog: Catalog) -> bool:
+        """Whether the top-up is still wanted. This is asked before every step."""
+        rule, top_up, account = self.own_rule, self.top_up, self.book.as_visited()
+        if not (rule and top_up) or top_up.reason or rule.status != "active" or account.closed_at:
+            return False
+        if catalog.top_up is None:
+            return False
+        if top_up.item and (top_up.item.pack_id != rule.pack_id or self.others >= rule.cap(catalog)):
+            return False
+        return account.balance < rule.below
+
+    # What people do
+
+    def set_rule(self, rule: Rule | None) -> None:
+        self.rule = rule
+        self._look_again()
+
+    def take_card(self, card: CardSaved) -> None:
+        rule = self.rule
+        if rule and rule.consent and rule.consent.session == card.id and rule.consent.given_at is None:
+            consent = replace(rule.consent, given_at=card.at, setup_intent=card.setup_intent)
+            self.set_rule(replace(rule, consent=consent, status="active", reason=None, url=None, declines=0))
+            if rule.disputed_at:  # which may have been opened later, and heard of first
+                self.take_dispute(rule.disputed_at)
+
+    def take_payment(self, invoice: str) -> None:
+        """A worker ends the top-up, once it has seen which card paid."""
+        if self.top_up and self.top_up.invoice == invoice:
+            if self.rule and self.awaits_customer:
+                self.rule.status, self.rule.reason, self.rule.url = "active", None, None
+            self.top_up.counted_at = self.top_up.due_at = self.now
+
+    def take_dispute(self, opened_at: int) -> None:
+        """Of any payment of the account's. A consent that is newer than the dispute stands."""
+        if (rule := self.rule) is None:
+            return
+        rule.disputed_at = max(opened_at, rule.disputed_at or 0)
+        if rule.consent and rule.consent.given_at is not None and rule.consent.given_at <= opened_at:
+            self.withdraw("disputed")
+
+    def withdraw(self, reason: Reason) -> None:
+        """Only a new consent ends this pause."""
+        if self.rule and self.rule.consent:
+            self.rule.consent = None
+            self.pause(reason)
+            self._look_again()
+
+    # How a top-up ends
+
+    def finish_paid(self, bill: Bill) -> None:
+        """A dead card stays dead if its customer pays in another way."""
+        top_up, rule = self.top_up, self.own_rule
+        assert top_up is not None
+        if rule and bill.is_paid_by_card:
+            rule.declines = 0
+        elif rule:
+            rule.count(bill.declines[top_up.declines :])
+        top_up.reason = top_up.due_at = None
+
+    def give_up(self, renewal: Rule | None) -> None:
+        """End the top-up unpaid. If that is for a reason, pause the rule, with the link that `renewal` has."""
+        top_up, rule = self.top_up, self.own_rule
+        assert top_up is not None
+        top_up.due_at = None
+        if rule and top_up.reason:
+            is_news = rule.status == "active" and top_up.counted_at
+            renewal = renewal if renewal and renewal.choices == rule.choices else None
+            self.rule = renewal or replace(rule, consent=None, url=None)
+            url = self.rule.url
+            if is_news:
+                self.tell("top_up.failed", top_up.reason, url)
+            self.pause(top_up.reason, url)
+        elif rule is None:  # the rule that has replaced its own could queue none meanwhile
+            self.book.is_wanting = True
+
+    def pause(self, reason: Reason, url: str | None = None) -> None:
+        assert self.rule is not None
+        self.rule.status, self.rule.reason, self.rule.url = "paused", reason, url
+        self.tell("top_up.paused", reason, url)
+
+    def tell(self, kind: str, reason: Reason, url: str | None = None) -> None:
+        self.messages.append(Message(self.book, kind, {"reason": reason, "url": url}))
+
+    def _look_again(self) -> None:
+        self.book.is_wanting = True
+        if self.top_up and self.top_up.due_at:
+            self.top_up.due_at = self.now
