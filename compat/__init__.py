@@ -12,6 +12,7 @@ from importlib import import_module
 from operator import attrgetter
 from pathlib import Path
 from pkgutil import resolve_name
+from types import ModuleType
 from typing import Any
 from warnings import warn
 
@@ -20,23 +21,36 @@ from compat.table import ARGUMENTS, MEMBERS, MODULES, NAMES
 
 @cache
 def keep_released_names(module_name: str) -> None:
-    """Call this at the end of a module that has lost a name, or of a package that has lost a module."""
+    """Give a module, and every module below it, the names that it has lost. Each top-level package calls this."""
     module = sys.modules[module_name]
-    if (moved_modules := Path(__file__).with_name("modules") / module_name).is_dir():
-        module.__path__.append(str(moved_modules))
     if module_name in NAMES:
         vars(module)["__getattr__"] = partial(_find_old_name, module_name)
     for path, renamed in ARGUMENTS.get(module_name, {}).items():
-        _assign(module, path, _with_old_keywords(attrgetter(path)(module), renamed))
+        owner, name = _owner_of(module, path)
+        setattr(owner, name, _with_old_keywords(vars(owner)[name], renamed))
     for path, new in MEMBERS.get(module_name, {}).items():
-        _assign(module, path, _OldMember(path, new))
+        setattr(*_owner_of(module, path), _OldMember(path, new))
+    if hasattr(module, "__path__"):
+        if (moved_modules := Path(__file__).with_name("modules") / module_name).is_dir():
+            module.__path__.append(str(moved_modules))
+        module.__class__ = _Package
+        for name in [name for name in sys.modules if name.rpartition(".")[0] == module_name]:
+            keep_released_names(name)  # the package's own `__init__` has imported it
+
+
+class _Package(ModuleType):
+    """Python sets each submodule as an attribute of its package, as soon as it has been imported."""
+
+    def __setattr__(self, name: str, value: object) -> None:
+        super().__setattr__(name, value)
+        if isinstance(value, ModuleType) and value.__name__ == f"{self.__name__}.{name}":
+            keep_released_names(value.__name__)
 
 
 def forward(old_module: str) -> None:
     """All that a file in `modules/` does: it puts today's module in its own place."""
-    _warn(old_module, MODULES[old_module])
+    _warn(old_module, MODULES[old_module], stacklevel=4)
     sys.modules[old_module] = import_module(MODULES[old_module])
-    keep_released_names(MODULES[old_module])
 
 
 def _find_old_name(module_name: str, name: str) -> Any:
@@ -63,7 +77,10 @@ class _OldMember:
         setattr(instance, self._new, value)
 
 
-def _with_old_keywords(function: Callable[..., Any], renamed: Mapping[str, str]) -> Callable[..., Any]:
+def _with_old_keywords(function: Any, renamed: Mapping[str, str]) -> Any:
+    if isinstance(function, classmethod):
+        return classmethod(_with_old_keywords(function.__func__, renamed))
+
     def translated(keywords: dict[str, Any]) -> dict[str, Any]:
         for old in renamed.keys() & keywords:
             _warn(old, renamed[old], stacklevel=4)
@@ -83,9 +100,10 @@ def _with_old_keywords(function: Callable[..., Any], renamed: Mapping[str, str])
     return wrapper
 
 
-def _assign(module: object, path: str, value: object) -> None:
+def _owner_of(module: ModuleType, path: str) -> tuple[object, str]:
+    """For `function` or `Class.method`."""
     owner, _, name = path.rpartition(".")
-    setattr(getattr(module, owner) if owner else module, name, value)
+    return getattr(module, owner) if owner else module, name
 
 
 def _warn(old: str, new: str, stacklevel: int = 3) -> None:

@@ -68,6 +68,7 @@ MODULES: dict[str, str] = {
     "shared.ledger.lanes": "shared.ledger.queues",
     "shared.ledger.tables": "shared.ledger.store",
     "shared.ledger.turn": "shared.ledger.batch",
+    "shared.ledger.unlocked": "shared.ledger.unit_of_work",
     "shared.live": "shared.redis.live",
     "shared.logs": "shared.core.logs",
     "shared.metrics": "shared.core.metrics",
@@ -106,6 +107,7 @@ MODULES: dict[str, str] = {
 
 # By today's module: the names that it, or the module that it once was, no longer has.
 NAMES: dict[str, dict[str, str]] = {
+    "services.api.mistyped_fields": {"refuse_misnomers": "services.api.mistyped_fields:refuse_mistyped_fields"},
     "services.api.routes.admin": {
         "Membership": "services.api.routes.members:Membership",
         "add_member": "services.api.routes.members:add_member",
@@ -162,7 +164,21 @@ NAMES: dict[str, dict[str, str]] = {
         "major_units": "shared.core.currencies:major_units",
     },
     "shared.config.settings": {"read_environment": "shared.config.environment:read_environment"},
-    "shared.flows.subscriptions.checkout": {"open_portal": "shared.flows.subscriptions.portal:open_portal"},
+    "shared.events.changes": {"News": "compat.events:News"},
+    "shared.events.known_state": {"Knowledge": "compat.events:Knowledge", "News": "compat.events:News"},
+    "shared.events.refetch": {"inquire": "shared.events.refetch:refetch"},
+    "shared.events.settle": {"hear": "compat.events:hear"},
+    "shared.events.top_ups": {"hear": "shared.events.top_ups:merge"},
+    "shared.flows.payments.verify": {
+        "fetch_checkout": "shared.flows.payments.verify:fetch_payment",
+        "settle_checkout": "shared.flows.payments.verify:settle_payment",
+    },
+    "shared.flows.subscriptions.checkout": {
+        "open_portal": "shared.flows.subscriptions.portal:open_portal",
+        "turn_at_subscribing": "shared.flows.subscriptions.checkout:subscription_lease",
+    },
+    "shared.flows.topups.asking": {"locked_case": "shared.flows.topups.asking:locked_state"},
+    "shared.flows.topups.charging": {"take_turn": "shared.flows.topups.charging:advance_top_up"},
     "shared.gateway.client": {
         "CustomerGone": "shared.gateway.calls:CustomerGone",
         "Recurring": "shared.gateway.provisioning:Recurring",
@@ -175,9 +191,51 @@ NAMES: dict[str, dict[str, str]] = {
         "read_envelope": "shared.gateway.reading:read_envelope",
     },
     "shared.gateway.expiring": {"MAX_EXPIRIES": "shared.gateway.facts:MAX_EXPIRIES"},
+    "shared.gateway.facts": {"Notice": "shared.gateway.facts:FactBatch"},
+    "shared.gateway.pace": {"take_turn": "shared.gateway.pace:wait_for_rate_limit"},
+    "shared.gateway.provisioning": {"Fixtures": "shared.gateway.provisioning:Provisioning"},
+    "shared.gateway.top_up_invoices": {
+        "Bill": "shared.gateway.facts:TopUpInvoice",
+        "Bills": "shared.gateway.top_up_invoices:TopUpInvoices",
+    },
+    "shared.ledger.account_ledger": {"Book": "shared.ledger.account_ledger:AccountLedger"},
+    "shared.ledger.batch": {"Done": "shared.ledger.batch:BatchResult", "Turn": "shared.ledger.batch:CommandBatch"},
+    "shared.ledger.commands": {
+        "Award": "shared.ledger.commands:GrantBonus",
+        "Capture": "shared.ledger.commands:CaptureHold",
+        "CatchUp": "shared.ledger.commands:ApplyExpiries",
+        "Close": "shared.ledger.commands:CloseAccount",
+        "Extend": "shared.ledger.commands:ExtendHold",
+        "Give": "shared.ledger.commands:GrantCredits",
+        "Release": "shared.ledger.commands:ReleaseHold",
+        "Reopen": "shared.ledger.commands:ReopenAccount",
+        "Reserve": "shared.ledger.commands:PlaceHold",
+        "Undo": "shared.ledger.commands:UndoSpend",
+        "Visit": "shared.ledger.commands:ApplyAllowance",
+    },
+    "shared.ledger.model": {
+        "Claim": "shared.ledger.model:ClawbackReason",
+        "Portions": "shared.ledger.model:GrantAmounts",
+        "Taking": "shared.ledger.model:Clawback",
+    },
+    "shared.ledger.quarantine": {
+        "Aside": "shared.ledger.quarantine:Quarantine",
+        "OwnLane": "shared.ledger.quarantine:AccountQueue",
+    },
+    "shared.ledger.queues": {"Lanes": "shared.ledger.queues:CommandQueues"},
+    "shared.ledger.reads": {"find_entry": "compat.ledger:find_entry", "find_hold": "compat.ledger:find_hold"},
+    "shared.ledger.runner": {"Desk": "shared.ledger.runner:CommandRunner"},
+    "shared.ledger.store": {
+        "SAVE_TAKINGS": "shared.ledger.store:SAVE_CLAWBACKS",
+        "TAKING_COLUMNS": "shared.ledger.store:CLAWBACK_COLUMNS",
+    },
     "shared.ledger.unit_of_work": {
         "ACCOUNT_COLUMNS": "shared.ledger.store:ACCOUNT_COLUMNS",
+        "Books": "shared.ledger.unit_of_work:UnitOfWork",
         "ENTRY_COLUMNS": "shared.ledger.store:ENTRY_COLUMNS",
+        "Follower": "shared.ledger.unit_of_work:SaveHook",
+        "Overtaken": "shared.ledger.unit_of_work:WriteConflict",
+        "UnlockedBooks": "shared.ledger.unit_of_work:UnitOfWork",
         "entry_from": "shared.ledger.store:entry_from",
     },
     "shared.payments.customers": {
@@ -185,16 +243,32 @@ NAMES: dict[str, dict[str, str]] = {
         "ensure_customer": "shared.flows.payments.customers:ensure_customer",
         "link_customer": "shared.flows.payments.customers:link_customer",
     },
+    "shared.payments.model": {"PurchaseChange": "shared.payments.model:PurchasePosting"},
     "shared.payments.reversals": {
         "load_links": "shared.payments.intents:load_links",
         "save_links": "shared.payments.intents:save_links",
+    },
+    "shared.postgres.database": {
+        "can_write_if": "shared.postgres.database:can_skip_transactions",
+        "write_if": "compat.ledger:write_if",
+    },
+    "shared.postgres.idempotency": {
+        "Attempt": "shared.postgres.idempotency:IdempotencyKey",
+        "Success": "shared.postgres.idempotency:IdempotencyRecord",
+        "find_successes": "shared.postgres.idempotency:find_records",
+        "saving_successes": "shared.postgres.idempotency:saving_records",
     },
     "shared.postgres.isolation": {
         "LockWatch": "shared.ledger.locks:LockWatch",
         "find_locked": "shared.ledger.locks:find_locked",
         "sweep_around_stalls": "shared.ledger.locks:sweep_around_stalls",
     },
-    "shared.reports.store": {"close_day": "shared.flows.reports:close_day"},
+    "shared.reports.store": {
+        "Closing": "shared.reports.store:DailySnapshot",
+        "close_day": "shared.flows.reports:close_day",
+        "closings_from": "shared.reports.store:snapshots_from",
+        "load_closings": "shared.reports.store:load_snapshots",
+    },
     "shared.subscriptions.invoices": {
         "IS_STALE": "shared.subscriptions.store:IS_STALE",
         "SELECT": "shared.subscriptions.store:SELECT",
@@ -206,7 +280,7 @@ NAMES: dict[str, dict[str, str]] = {
         "last_payers": "shared.subscriptions.store:last_payers",
         "list_invoices": "shared.subscriptions.store:list_invoices",
         "load_invoices": "shared.subscriptions.store:load_invoices",
-        "locate_invoices": "shared.subscriptions.store:locate_invoices",
+        "locate_invoices": "compat.ledger:locate_invoices",
         "saving_invoices": "shared.subscriptions.store:saving_invoices",
         "with_unpriced": "shared.subscriptions.store:with_unpriced",
     },
@@ -218,11 +292,28 @@ NAMES: dict[str, dict[str, str]] = {
         "subscriptions_by_account": "shared.subscriptions.store:subscriptions_by_account",
         "subscriptions_of": "shared.subscriptions.store:subscriptions_of",
     },
-    "shared.subscriptions.posting": {"GRACE_S": "shared.subscriptions.expiry:GRACE_S"},
+    "shared.subscriptions.months": {"value_months": "compat.ledger:value_months"},
+    "shared.subscriptions.posting": {
+        "GRACE_S": "shared.subscriptions.expiry:GRACE_S",
+        "PlanChange": "shared.subscriptions.posting:SubscriptionPosting",
+    },
+    "shared.subscriptions.recent": {"NO_NEWS": "shared.subscriptions.recent:UNCHANGED"},
+    "shared.topups.next_action": {
+        "Move": "shared.topups.next_action:NextAction",
+        "next_move": "shared.topups.next_action:next_action",
+    },
+    "shared.topups.state": {"Case": "shared.topups.state:TopUpState"},
+    "shared.topups.store": {
+        "load_cases": "shared.topups.store:load_states",
+        "save_cases": "shared.topups.store:save_states",
+    },
+    "workers.jobs": {"Duty": "workers.jobs:ScheduledJob"},
 }
 
 # By today's module: methods and attributes that a class no longer has.
 MEMBERS: dict[str, dict[str, str]] = {
+    "services.api.paging": {"Pages.long_turn": "long_slot", "Pages.turn": "slot"},
+    "services.api.routing": {"Operation.misnomers": "mistyped"},
     "services.sandbox.api.routes": {
         "Api.fetch_price": "compat.sandbox:fetch_price",
         "Api.list_configurations": "compat.sandbox:list_configurations",
@@ -230,7 +321,65 @@ MEMBERS: dict[str, dict[str, str]] = {
         "Api.list_lines": "compat.sandbox:list_lines",
         "Api.list_webhook_endpoints": "compat.sandbox:list_webhook_endpoints",
     },
+    "shared.core.fair_share": {"FairShare.turn": "slot"},
+    "shared.events.plans": {"Plans.news": "changes"},
+    "shared.gateway.client": {
+        "Gateway.bills": "top_up_invoices",
+        "Gateway.checkout": "payment",
+        "Gateway.fixtures": "provisioning",
+    },
+    "shared.gateway.facts": {
+        "TopUpPayment.email": "compat.events:nothing",
+        "TopUpPayment.invoice": "compat.events:nothing",
+    },
+    "shared.ledger.batch": {"CommandBatch.take": "run"},
+    "shared.ledger.model": {"Clawback.claim": "reason"},
+    "shared.ledger.movements": {"Movements.as_visited": "with_allowance", "Movements.takings": "clawbacks"},
+    "shared.ledger.quarantine": {"Quarantine.lanes": "queues"},
+    "shared.ledger.runner": {
+        "CommandRunner.holder_of": "compat.ledger:holder_of",
+        "CommandRunner.visit": "account_with_allowance",
+    },
+    "shared.ledger.unit_of_work": {"UnitOfWork.find_successes": "find_records", "UnitOfWork.followers": "hooks"},
+    "shared.payments.model": {"Payment.hear": "merge"},
+    "shared.runtime": {"Runtime.desk": "ledger"},
 }
 
 # By today's module: arguments that have a new name.
-ARGUMENTS: dict[str, dict[str, dict[str, str]]] = {}
+ARGUMENTS: dict[str, dict[str, dict[str, str]]] = {
+    "services.api.routing": {"Operation.__init__": {"misnomers": "mistyped"}, "Routes.add": {"misnomers": "mistyped"}},
+    "shared.events.notifications": {"accounts_to_tell": {"news": "changes"}, "messages_of": {"news": "changes"}},
+    "shared.events.plans": {
+        "Plans.__init__": {"news": "changes"},
+        "Plans.invoice": {"notice": "batch"},
+        "Plans.read": {"news": "changes"},
+        "Plans.subscription": {"notice": "batch"},
+    },
+    "shared.events.refetch": {"refetch": {"notice": "batch"}},
+    "shared.events.settle": {
+        "post": {"news": "changes"},
+        "settle": {"notices": "batches"},
+        "settle_now": {"notice": "batch"},
+    },
+    "shared.events.top_ups": {"accounts_in": {"news": "changes"}, "merge": {"news": "changes"}},
+    "shared.flows.payments.verify": {"settle_payment": {"checkout": "fact"}},
+    "shared.gateway.top_up_invoices": {
+        "TopUpInvoices.discard": {"bill": "invoice"},
+        "TopUpInvoices.fill": {"bill": "invoice"},
+        "TopUpInvoices.finalise": {"bill": "invoice"},
+        "TopUpInvoices.pay": {"bill": "invoice"},
+    },
+    "shared.ledger.account_ledger": {"AccountLedger.take_back": {"claim": "reason"}},
+    "shared.ledger.quarantine": {"Quarantine.submit": {"lane": "queue"}},
+    "shared.ledger.runner": {"CommandRunner.__init__": {"followers": "hooks"}},
+    "shared.payments.model": {"Payment.first_heard_of": {"checkout": "fact"}, "Payment.merge": {"checkout": "fact"}},
+    "shared.postgres.idempotency": {
+        "IdempotencyKey.repeats": {"success": "record"},
+        "saving_records": {"successes": "records"},
+    },
+    "shared.runtime": {"Runtime.__init__": {"desk": "ledger"}},
+    "shared.topups.next_action": {"next_action": {"case": "state", "bill": "invoice"}},
+    "shared.topups.state": {"TopUpState.finish_paid": {"bill": "invoice"}},
+    "shared.topups.store": {"save_states": {"cases": "states"}},
+    "workers.jobs": {"run_soon": {"duty": "job_function"}},
+}

@@ -15,8 +15,8 @@ from shared.core.clock import Clock
 from shared.core.errors import ConfigError
 from shared.gateway.client import Gateway
 from shared.ledger.allowance import Allowances
-from shared.ledger.runner import Desk
-from shared.ledger.unit_of_work import Follower
+from shared.ledger.runner import CommandRunner
+from shared.ledger.unit_of_work import SaveHook
 from shared.migrations import require_schema
 from shared.notifications.notifier import Notifier
 from shared.postgres.background import repeating
@@ -41,7 +41,7 @@ class Runtime:
     redis: Redis
     gateway: Gateway
     announcer: Announcer
-    desk: Desk
+    ledger: CommandRunner
     installation: str = ""  # its id
 
     async def read_prices(self) -> None:
@@ -65,21 +65,21 @@ async def open_runtime(
         await stack.enter_async_context(repeating(partial(_check_postgres, pool, clock)))
         redis = await stack.enter_async_context(open_redis(settings.redis_url))
         gateway, announcer = Gateway(settings), Announcer(redis)
-        desk = _open_desk(settings, pool, clock, announcer)
-        for part in (gateway, announcer, desk):
+        ledger = _open_ledger(settings, pool, clock, announcer)
+        for part in (gateway, announcer, ledger):
             stack.push_async_callback(part.close)
-        runtime = Runtime(settings, settings.catalog, clock, pool, redis, gateway, announcer, desk, installation)
+        runtime = Runtime(settings, settings.catalog, clock, pool, redis, gateway, announcer, ledger, installation)
         await runtime.read_prices()
         await stack.enter_async_context(repeating(runtime.read_prices))  # so that setting up needs no restart
         yield runtime
 
 
-def _open_desk(settings: CoreSettings, pool: Pool, clock: Clock, announcer: Announcer) -> Desk:
+def _open_ledger(settings: CoreSettings, pool: Pool, clock: Clock, announcer: Announcer) -> CommandRunner:
     catalog = settings.catalog
-    followers: list[Follower] = [Notifier(catalog).follow] if settings.notify else []
-    followers += [queuing_top_ups, dropping_top_ups] if catalog.top_up else []
+    hooks: list[SaveHook] = [Notifier(catalog).follow] if settings.notify else []
+    hooks += [queuing_top_ups, dropping_top_ups] if catalog.top_up else []
     allowances = Allowances(catalog.allowance, subscribed) if catalog.allowance else None
-    return Desk(pool, clock, announcer, allowances, followers)
+    return CommandRunner(pool, clock, announcer, allowances, hooks)
 
 
 async def _check_postgres(pool: Pool, clock: Clock) -> None:

@@ -30,7 +30,7 @@ from shared.runtime import Runtime
 
 log = structlog.get_logger()
 
-Duty = Callable[[Runtime], Awaitable[bool]]  # does one short chunk of work, and says whether there is more
+ScheduledJob = Callable[[Runtime], Awaitable[bool]]  # does one short chunk of work, and says whether there is more
 
 JOB_TIMEOUT_S = LEASE_S - 3
 RETRY_PAUSE_S = 1
@@ -71,7 +71,7 @@ class EventApplier:
 
 async def expire_credits(runtime: Runtime) -> bool:
     due = await due_accounts(runtime.pool, runtime.clock.now(), _EXPIRIES_AT_ONCE)
-    done = await sweep_around_stalls(runtime.pool, runtime.desk.catch_up, [(account, account) for account in due])
+    done = await sweep_around_stalls(runtime.pool, runtime.ledger.catch_up, [(account, account) for account in due])
     return done and len(due) == _EXPIRIES_AT_ONCE
 
 
@@ -111,25 +111,27 @@ def schedules(runtime: Runtime) -> list[CronJob]:
     ]
 
 
-async def run_soon(redis: ArqRedis, duty: Duty) -> None:
+async def run_soon(redis: ArqRedis, job_function: ScheduledJob) -> None:
     """Queue a duty ahead of its time. It has no fixed id: a run that is just ending must not swallow it."""
-    await redis.enqueue_job(duty.__name__)
+    await redis.enqueue_job(job_function.__name__)
 
 
-def _schedule(runtime: Runtime, duty: Duty, *, second: int | set[int], minute: int | set[int] | None = None) -> CronJob:
+def _schedule(
+    runtime: Runtime, job_function: ScheduledJob, *, second: int | set[int], minute: int | set[int] | None = None
+) -> CronJob:
     async def job(ctx: dict[Any, Any], *_args: object, **_kwargs: object) -> None:
         try:
             async with asyncio.timeout(JOB_TIMEOUT_S):
                 with paced(runtime.redis, runtime.settings.stripe_calls_per_s):
-                    more = await duty(runtime)
+                    more = await job_function(runtime)
         except Exception as error:
-            _report(f"{duty.__name__} put off until its next turn", error)
+            _report(f"{job_function.__name__} put off until its next turn", error)
             return
         if more:
             raise Retry
 
     # With a fixed id, however many workers there are, a duty is queued once.
-    name = duty.__name__
+    name = job_function.__name__
     return cron(
         job, name=name, job_id=f"creditd:{name}", minute=minute, second=second, run_at_startup=True, max_tries=None
     )

@@ -67,7 +67,7 @@ class Worker(arq.Worker):
             while not self._stopping:
                 self._woken.clear()
                 try:
-                    await self._turn()
+                    await self._poll()
                 except REDIS_ERRORS as error:
                     log.warning("worker cannot reach Redis", error=str(error))
                     await asyncio.sleep(1)
@@ -87,7 +87,7 @@ class Worker(arq.Worker):
         self._stopping = True
         self._woken.set()
 
-    async def _turn(self) -> None:
+    async def _poll(self) -> None:
         self._notice_clock_jump()
         await self.heart_beat()
         if self._applier.events_due:

@@ -39,7 +39,7 @@ PLAN = (
 ACCOUNT_ONLY: tuple[Meaning, ...] = ()
 
 
-def refuse_misnomers(meanings: tuple[Meaning, ...], caller: Caller, query: Fields, body: Fields) -> None:
+def refuse_mistyped_fields(meanings: tuple[Meaning, ...], caller: Caller, query: Fields, body: Fields) -> None:
     query, body = _given_in_url(query), _given(body)
     items = body.get("items") if meanings is PACKS else None
     if not _has(query, "orgId") and not _has(body, "orgId"):

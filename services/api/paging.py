@@ -12,9 +12,9 @@ class Pages:
         self._shallow = FairShare(pool_size // 3, slots_each=2)
         self._deep = FairShare(pool_size // 5)
 
-    def turn(self, account: str, offset: int = 0) -> AbstractAsyncContextManager[None]:
-        return (self._deep if offset >= DEEP_OFFSET else self._shallow).turn(account)
+    def slot(self, account: str, offset: int = 0) -> AbstractAsyncContextManager[None]:
+        return (self._deep if offset >= DEEP_OFFSET else self._shallow).slot(account)
 
-    def long_turn(self, name: str) -> AbstractAsyncContextManager[None]:
+    def long_slot(self, name: str) -> AbstractAsyncContextManager[None]:
         """For a read that passes whole tables."""
-        return self._deep.turn(name)
+        return self._deep.slot(name)

@@ -19,7 +19,7 @@ from starlette.routing import Route
 
 from services.api.auth import Access, Caller, Guard
 from services.api.error_codes import Errors
-from services.api.mistyped_fields import Meaning, refuse_misnomers, refuse_organisation_in_query
+from services.api.mistyped_fields import Meaning, refuse_mistyped_fields, refuse_organisation_in_query
 from services.api.paging import Pages
 from services.api.parsing import decode_body, parse_body, parse_path, parse_query
 from services.api.waiting import Waiting
@@ -29,7 +29,7 @@ from shared.config.settings import ApiSettings
 from shared.core.batching import Batcher
 from shared.identity.accounts import OrgId, UserId
 from shared.payments.model import Payment
-from shared.postgres.idempotency import Attempt
+from shared.postgres.idempotency import IdempotencyKey
 from shared.redis.live import Listener
 from shared.redis.ratelimit import RateLimit
 from shared.runtime import Runtime
@@ -113,8 +113,8 @@ class Call:
         org_id = query.org_id if org_id is None else org_id
         return await self.api.guard.account(self.caller, query.user_id, org_id, billing=True)
 
-    def attempt(self, account: str, operation: str, request: object) -> Attempt:
-        return Attempt.of(account, operation, self.request.headers.get("idempotency-key"), request)
+    def attempt(self, account: str, operation: str, request: object) -> IdempotencyKey:
+        return IdempotencyKey.of(account, operation, self.request.headers.get("idempotency-key"), request)
 
 
 @dataclass(frozen=True)
@@ -127,7 +127,7 @@ class Operation:
     status: int
     idempotency_key: Literal["required", "optional"] | None
     max_body_bytes: int = MAX_BODY_BYTES
-    misnomers: tuple[Meaning, ...] | None = None
+    mistyped: tuple[Meaning, ...] | None = None
     errors: Errors = frozenset()  # besides those that its credentials and its types imply
     name: str | None = None  # default: the handler's
 
@@ -159,8 +159,8 @@ class Operation:
         return response
 
     def _refuse_what_would_be_ignored(self, caller: Caller, request: Request, body: bytes) -> None:
-        if self.misnomers is not None and isinstance(fields := decode_body(body), dict):
-            refuse_misnomers(self.misnomers, caller, request.query_params, fields)
+        if self.mistyped is not None and isinstance(fields := decode_body(body), dict):
+            refuse_mistyped_fields(self.mistyped, caller, request.query_params, fields)
         has_stray_query = request.scope["query_string"] and self.parameters.keys() == {"body"}
         if has_stray_query and isinstance(fields := decode_body(body), dict):
             refuse_organisation_in_query(request.query_params, fields)
@@ -182,7 +182,7 @@ class Routes:
         status: int = 200,
         idempotency_key: Literal["required", "optional"] | None = None,
         max_body_bytes: int = MAX_BODY_BYTES,
-        misnomers: tuple[Meaning, ...] | None = None,
+        mistyped: tuple[Meaning, ...] | None = None,
         errors: Errors = frozenset(),
         name: str | None = None,
     ) -> Callable[[Handler], Handler]:
@@ -196,7 +196,7 @@ class Routes:
                 status,
                 idempotency_key,
                 max_body_bytes,
-                misnomers,
+                mistyped,
                 errors,
                 name,
             )

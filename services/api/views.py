@@ -4,8 +4,6 @@ from typing import Annotated, Any
 
 from msgspec import Meta
 
-from compat import keep_released_names
-
 Amount = Annotated[
     Any,
     Meta(
@@ -14,5 +12,3 @@ Amount = Annotated[
         extra_json_schema={"type": ["string", "number"], "pattern": r"^[-+]?[0-9]*\.?[0-9]*([eE][-+]?[0-9]+)?$"},
     ),
 ]
-
-keep_released_names(__name__)

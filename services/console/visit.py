@@ -20,7 +20,7 @@ from shared.admin.log import Operator
 from shared.core.errors import Forbidden
 from shared.core.fair_share import FairShare
 from shared.core.text import storable
-from shared.postgres.idempotency import Attempt
+from shared.postgres.idempotency import IdempotencyKey
 from shared.runtime import Runtime
 
 _MAX_FORM_BYTES = 16 * 1024
@@ -73,8 +73,8 @@ class Visit:
     def is_confirmed(self) -> bool:
         return self.field("confirmed") == "yes"
 
-    def attempt(self, account: str, operation: str, request: object) -> Attempt:
-        return Attempt.of(account, operation, self.field("once"), request)
+    def attempt(self, account: str, operation: str, request: object) -> IdempotencyKey:
+        return IdempotencyKey.of(account, operation, self.field("once"), request)
 
     def query(self, name: str) -> str:
         return storable(self.request.query_params.get(name, ""))

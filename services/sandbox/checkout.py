@@ -6,7 +6,6 @@ from typing import Any
 
 from stripe.params.checkout import SessionCreateParams
 
-from compat import keep_released_names
 from services.sandbox.checkout_rules import check_items, check_managed, check_options, check_tax_details, check_times
 from services.sandbox.customers import Customers
 from services.sandbox.errors import SandboxError, no_such, require
@@ -238,6 +237,3 @@ class Checkout(Customers):
 
 def _invoiced(session: Session) -> bool:
     return bool(session.params.get("invoice_creation", {}).get("enabled"))
-
-
-keep_released_names(__name__)

@@ -10,7 +10,6 @@ from starlette.requests import Request
 from starlette.responses import RedirectResponse, Response
 from starlette.routing import Route
 
-from compat import keep_released_names
 from services.sandbox import control_bodies as bodies
 from services.sandbox.control_bodies import (
     Body,
@@ -231,6 +230,3 @@ def _decode(text: str, kind: type[B]) -> B:
         return msgspec.convert({name: value for name, value in fields.items() if value != ""}, kind, strict=False)
     except (ValueError, RecursionError, msgspec.ValidationError) as error:
         raise SandboxError(f"Invalid body: {error}") from error
-
-
-keep_released_names(__name__)

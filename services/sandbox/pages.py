@@ -8,7 +8,6 @@ from starlette.requests import Request
 from starlette.responses import HTMLResponse, RedirectResponse, Response
 from starlette.routing import Route
 
-from compat import keep_released_names
 from services.sandbox.courier import Courier
 from services.sandbox.errors import SandboxError, require
 from services.sandbox.model import (
@@ -204,6 +203,3 @@ class Pages:
 async def _form(request: Request) -> Json:
     refuse_cross_origin(request)
     return parse_form(await read_text(request))
-
-
-keep_released_names(__name__)

@@ -1,6 +1,5 @@
 """Money coming in and going back out: charges, refunds and disputes."""
 
-from compat import keep_released_names
 from services.sandbox.errors import require
 from services.sandbox.model import Charge, Dispute, PaymentIntent, Refund
 from services.sandbox.store import operation
@@ -144,6 +143,3 @@ class Payments(Taxes):
         }[outcome]
         self._emit(f"charge.{outcome}", charge)
         self._emit(event_type, intent)
-
-
-keep_released_names(__name__)

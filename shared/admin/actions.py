@@ -11,7 +11,7 @@ from shared.events import pipeline
 from shared.flows import closing
 from shared.identity import keys
 from shared.inbox import store as inbox
-from shared.ledger.commands import Give, Undo
+from shared.ledger.commands import GrantCredits, UndoSpend
 from shared.ledger.model import Account, Entry
 from shared.notifications import store as outbox
 from shared.runtime import Runtime
@@ -25,16 +25,16 @@ def check_expiry(expires_at: datetime | None) -> None:
         raise Invalid("invalid_expiry", "expires_at must be in the future and before the year 9999; omit it for never")
 
 
-async def grant(operator: Operator, runtime: Runtime, give: Give) -> Entry:
+async def grant(operator: Operator, runtime: Runtime, give: GrantCredits) -> Entry:
     until = f" until {format_time(give.expires_at)}" if give.expires_at else ""
     detail = f"{give.kind} of {format_credits(give.amount)}{until}: {give.cause.description}"
     async with operator.does("grant", give.account, detail, once=give.attempt.id):
-        return await runtime.desk.run(give)
+        return await runtime.ledger.run(give)
 
 
-async def undo(operator: Operator, runtime: Runtime, command: Undo) -> Entry:
+async def undo(operator: Operator, runtime: Runtime, command: UndoSpend) -> Entry:
     async with operator.does("undo", command.account, f"spend {command.spend.id}", once=command.attempt.id) as doing:
-        entry = await runtime.desk.run(command)
+        entry = await runtime.ledger.run(command)
         doing.detail = f"{format_credits(entry.amount)} of {doing.detail}"
         return entry
 

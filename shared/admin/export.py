@@ -46,7 +46,7 @@ async def ledger_csv(
     reads = share or FairShare(1)
 
     async def next_page() -> list[Record]:
-        async with reads.turn("export"):
+        async with reads.slot("export"):
             return await pool.fetch(query, *after, _PAGE, since, until)
 
     while rows := await within(next_page()):

@@ -1,6 +1,5 @@
 """The catalog: what is for sale, read from a TOML file."""
 
-from compat import keep_released_names
 from shared.catalog.loading import load_catalog
 from shared.catalog.model import (
     MAX_CHARGE_CENTS,
@@ -54,5 +53,3 @@ __all__ = [
     "TopUpTerms",
     "load_catalog",
 ]
-
-keep_released_names(__name__)

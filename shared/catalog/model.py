@@ -8,7 +8,6 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
-from compat import keep_released_names
 from shared.core.credits import MAX_CREDITS
 
 MAX_CHARGE_CENTS = 99_999_999  # the largest charge that every payment method takes
@@ -136,6 +135,3 @@ class Catalog(Struct, frozen=True, forbid_unknown_fields=True, dict=True):
     @cached_property
     def by_stripe_price(self) -> dict[str, Offer]:
         return {price: offer for offer in self.offers() for price in offer.stripe_prices}
-
-
-keep_released_names(__name__)

@@ -27,7 +27,7 @@ class FairShare:
         self._reads = 0
 
     @asynccontextmanager
-    async def turn(self, owner: str) -> AsyncIterator[None]:
+    async def slot(self, owner: str) -> AsyncIterator[None]:
         line = self._lines.get(owner) or _Line(asyncio.Semaphore(self._slots_each))
         if line.length >= MAX_READS_EACH:
             detail = f"At most {MAX_READS_EACH} pages of one account or list may be asked for at once."

@@ -12,6 +12,7 @@ APPLY_SECONDS = Histogram("creditd_event_apply_seconds", "From receipt to applie
 STRIPE_CALLS = Counter("creditd_stripe_calls_total", "Calls to Stripe's API.", ["call", "result"])
 NOTIFICATIONS = Counter("creditd_notifications_total", "Attempts to send a notification, by result.", ["result"])
 TOP_UPS = Counter("creditd_top_ups_total", "Top-ups that have ended, by outcome.", ["outcome"])
+LEDGER_BATCHES = Counter("creditd_ledger_batches_total", "Batches of commands, by why they took locks.", ["locked"])
 REQUEST_SECONDS = Histogram(
     "creditd_request_seconds", "Time to answer a request.", ["method", "route", "status"], buckets=_SECONDS
 )

@@ -1,8 +1,9 @@
-"""What a batch of facts has changed, and so what must be saved and settled."""
+"""What merging a batch of facts has changed, and so what must be saved and settled."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple, TypeVar
 
-from shared.gateway.facts import CardSaved, Charged, InvoicePayment, Reversal
+from shared.gateway.facts import CardSaved, Charged, DeletedCustomer, FailedStart, InvoicePayment, Reversal
 from shared.payments.emails import Address
 from shared.payments.intents import saving_charged, saving_collected
 from shared.payments.model import Payment
@@ -11,46 +12,71 @@ from shared.postgres.database import Write
 from shared.subscriptions.billing import BalanceChange, saving_balance_changes
 from shared.subscriptions.invoices import Invoice
 from shared.subscriptions.model import Subscription
+from shared.subscriptions.recent import UNCHANGED
 from shared.subscriptions.store import saving_failed_starts, saving_subscriptions
 
+T = TypeVar("T")
 
-@dataclass(slots=True)
-class News:
-    payments: dict[str, Payment] = field(default_factory=dict)
-    settled: set[str] = field(default_factory=set)  # payments whose status has changed
-    invoices: dict[str, Invoice] = field(default_factory=dict)
-    plans: set[tuple[str, str]] = field(default_factory=set)  # (account, subscription) to settle
-    subscriptions: dict[str, Subscription] = field(default_factory=dict)
-    reversals: dict[str, Reversal] = field(default_factory=dict)
-    deleted_customers: set[str] = field(default_factory=set)
-    events: dict[str, str | None] = field(default_factory=dict)  # the event behind each payment's change
+
+class Dispute(NamedTuple):
+    account: str
+    opened_at: int
+
+
+# What is stored, or acted on, just as it was merged.
+Merged = (
+    Reversal
+    | Subscription
+    | BalanceChange
+    | FailedStart
+    | InvoicePayment
+    | Charged
+    | DeletedCustomer
+    | Address
+    | CardSaved
+    | Dispute
+)
+
+
+class Unsettled(NamedTuple):
+    """A subscription whose invoices must be valued again."""
+
+    customer: str | None = None
+    since: int = UNCHANGED  # the start of the earliest period that has changed
+
+
+@dataclass(frozen=True, slots=True)
+class ChangeSet:
+    payments: dict[str, Payment] = field(default_factory=dict)  # to settle
+    settled: set[str] = field(default_factory=set)  # those of the payments whose status has changed
+    invoices: dict[str, Invoice] = field(default_factory=dict)  # that are new
+    unsettled: dict[str, Unsettled] = field(default_factory=dict)  # by subscription
+    records: list[Merged] = field(default_factory=list)
+    events: dict[str, str | None] = field(default_factory=dict)  # the event behind each payment's or invoice's change
     arrived: set[str] = field(default_factory=set)  # ids that other events may be waiting for
-    customers: dict[str, str | None] = field(default_factory=dict)  # of the subscriptions to settle, where known
-    balance_changes: list[BalanceChange] = field(default_factory=list)
-    failed_starts: set[str] = field(default_factory=set)
-    collected: list[InvoicePayment] = field(default_factory=list)
-    charged: list[Charged] = field(default_factory=list)
-    emails: set[Address] = field(default_factory=set)
     subscribers: set[str] = field(default_factory=set)  # accounts whose current subscription may have changed
-    cards: list[CardSaved] = field(default_factory=list)
-    disputes: list[tuple[str, int]] = field(default_factory=list)  # whose, and when each was opened
-    since: dict[str, int] = field(default_factory=dict)  # by subscription: the start of the earliest period with news
 
-    def settle_plan(self, record: Invoice | Subscription) -> None:
-        subscription = record.subscription if isinstance(record, Invoice) else record.id
-        self.plans.add((record.account, subscription))
-        self.customers[subscription] = record.customer or self.customers.get(subscription)
+    def add(self, record: Merged) -> None:
+        self.records.append(record)
+
+    def of(self, kind: type[T]) -> list[T]:
+        return [record for record in self.records if isinstance(record, kind)]
+
+    def settle_plan(self, record: Invoice | Subscription, since: int = UNCHANGED) -> None:
+        """Have its subscription valued again, from `since` or from the invoice's first period."""
+        subscription = record.id
         if isinstance(record, Invoice):
-            start = min((line.start for line in record.lines), default=0)
-            self.since[subscription] = min(start, self.since.get(subscription, start))
+            subscription, since = record.subscription, min((line.start for line in record.lines), default=0)
+        before = self.unsettled.get(subscription, Unsettled())
+        self.unsettled[subscription] = Unsettled(record.customer or before.customer, min(since, before.since))
 
     def saving_facts(self) -> list[Write]:
-        """Those that posting reads. Payments and invoices are saved with what was posted for them."""
-        return [
-            saving_reversals(self.reversals.values()),
-            saving_subscriptions(self.subscriptions.values()),
-            saving_balance_changes(self.balance_changes),
-            saving_failed_starts(self.failed_starts),
-            saving_collected(self.collected),
-            saving_charged(self.charged),
+        """The records that posting reads. Payments and invoices are saved later, with what was posted for them."""
+        return [  # of several snapshots of one reversal or subscription, the last is the one to keep
+            saving_reversals({each.id: each for each in self.of(Reversal)}.values()),
+            saving_subscriptions({each.id: each for each in self.of(Subscription)}.values()),
+            saving_balance_changes(self.of(BalanceChange)),
+            saving_failed_starts({failure.subscription for failure in self.of(FailedStart)}),
+            saving_collected(self.of(InvoicePayment)),
+            saving_charged(self.of(Charged)),
         ]

@@ -8,7 +8,7 @@ from typing import Self
 from msgspec.structs import replace
 
 from shared.catalog import Catalog
-from shared.events.changes import News
+from shared.events.changes import ChangeSet, Dispute
 from shared.events.plans import Plans, subscriptions_to_read
 from shared.gateway.facts import (
     CardSaved,
@@ -16,13 +16,15 @@ from shared.gateway.facts import (
     Checkout,
     DeletedCustomer,
     Fact,
+    FactBatch,
     FailedStart,
     InvoicePayment,
-    Notice,
     PaidInvoice,
+    PaymentFact,
     RefundedCharge,
     Reversal,
     SubscriptionSnapshot,
+    TopUpPayment,
 )
 from shared.inbox.outcome import Outcome, conflicting, most_urgent
 from shared.payments import customers, intents, reversals
@@ -34,11 +36,12 @@ from shared.postgres.pool import Connection
 from shared.subscriptions.store import find_invoices
 
 # Within a batch, each kind of fact is heard after those it may depend on.
-_HEARING_ORDER = (
+_MERGING_ORDER = (
     SubscriptionSnapshot,
     PaidInvoice,
     FailedStart,
     Checkout,
+    TopUpPayment,
     InvoicePayment,
     Charged,
     Reversal,
@@ -50,14 +53,14 @@ _FIRST_INVOICE_WAIT_S = 2
 
 
 @dataclass(slots=True)
-class Knowledge:
+class KnownState:
     now: datetime
     links: dict[str, list[str]]  # what each PaymentIntent paid for
     currencies: set[tuple[str, str]]  # those in which each PaymentIntent's amount is known
     payments: dict[str, Payment]
     plans: Plans
     reversals: dict[str, Reversal]
-    news: News
+    changes: ChangeSet
 
     @classmethod
     async def lock(cls, connection: Connection, facts: Sequence[Fact], catalog: Catalog, now: datetime) -> Self:
@@ -70,12 +73,12 @@ class Knowledge:
         followed = {f.payment_intent for f in facts if isinstance(f, InvoicePayment | Reversal | RefundedCharge)}
         followed |= {fact.id for fact in facts if isinstance(fact, Charged)}
         await lock_ids(connection, followed | {intent for intent, _ in new_links})
-        news = News(arrived=await intents.save_links(connection, new_links))
+        changes = ChangeSet(arrived=await intents.save_links(connection, new_links))
         links = await intents.load_links(connection, followed)
 
         paid_for = {payment for payments in links.values() for payment in payments}
         checkouts = [fact for fact in facts if isinstance(fact, Checkout)]
-        sessions = paid_for | {checkout.id for checkout in checkouts}
+        sessions = paid_for | {fact.id for fact in facts if isinstance(fact, PaymentFact)}
         invoices = paid_for | {fact.id for fact in facts if isinstance(fact, PaidInvoice)}
         invoices |= {c.invoice for c in checkouts if c.invoice and c.mode == "subscription"}
         unowned = [f for f in facts if isinstance(f, SubscriptionSnapshot | PaidInvoice) and f.account is None]
@@ -90,101 +93,111 @@ class Knowledge:
             links,
             await intents.load_currencies(connection, reversed_intents),
             await load_payments(connection, sessions),
-            await Plans.read(connection, facts, catalog, recorded, owners, news),
+            await Plans.read(connection, facts, catalog, recorded, owners, changes),
             await reversals.load_reversals(connection, reversed_intents),
-            news,
+            changes,
         )
 
-    def hear(self, notices: Sequence[Notice]) -> list[Outcome]:
-        outcomes: list[list[Outcome]] = [[] for _ in notices]
-        heard = [(fact, index) for index, notice in enumerate(notices) for fact in notice.facts]
-        for fact, index in sorted(heard, key=lambda pair: _HEARING_ORDER.index(type(pair[0]))):
-            outcomes[index].append(self._hear(fact, notices[index]))
+    def merge(self, batches: Sequence[FactBatch]) -> list[Outcome]:
+        outcomes: list[list[Outcome]] = [[] for _ in batches]
+        heard = [(fact, index) for index, batch in enumerate(batches) for fact in batch.facts]
+        for fact, index in sorted(heard, key=lambda pair: _MERGING_ORDER.index(type(pair[0]))):
+            outcomes[index].append(self._merge(fact, batches[index]))
         return [most_urgent(several) for several in outcomes]
 
-    def _hear(self, fact: Fact, notice: Notice) -> Outcome:
+    def _merge(self, fact: Fact, batch: FactBatch) -> Outcome:
         match fact:
             case Checkout():
-                return self._checkout(fact, notice)
+                return self._checkout(fact, batch)
+            case TopUpPayment():
+                return self._advance(self._payment_for(fact), fact, batch)
             case PaidInvoice():
-                return self.plans.invoice(fact, notice)
+                return self.plans.invoice(fact, batch)
             case SubscriptionSnapshot():
-                return self.plans.subscription(fact, notice)
+                return self.plans.subscription(fact, batch)
             case FailedStart():
                 return self.plans.failed_start(fact)
             case Reversal():
-                return self._reversal(fact, notice)
+                return self._reversal(fact, batch)
             case RefundedCharge():
-                return self._refunded_charge(fact, notice)
+                return self._refunded_charge(fact, batch)
             case InvoicePayment():
-                return self._invoice_payment(fact, notice)
+                return self._invoice_payment(fact, batch)
             case Charged():
-                return self._charged(fact, notice)
+                return self._charged(fact, batch)
             case CardSaved():
-                self.news.cards.append(fact)
+                self.changes.add(fact)
                 return Outcome("applied", "a card was saved for top-ups", fact.account)
             case DeletedCustomer():
                 if fact.id not in self.plans.owners:
                     return Outcome("ignored", "the customer is not linked to an account")
-                self.news.deleted_customers.add(fact.id)
+                self.changes.add(fact)
                 return Outcome("applied", "customer deleted", self.plans.owners[fact.id])
 
-    def _checkout(self, checkout: Checkout, notice: Notice) -> Outcome:
-        payment = self.payments.get(checkout.id) or Payment.first_heard_of(checkout, self.now)
-        self.payments[checkout.id] = self.news.payments[checkout.id] = payment
-        outcome = None
+    def _checkout(self, checkout: Checkout, batch: FactBatch) -> Outcome:
+        payment, outcome = self._payment_for(checkout), None
         invoice = checkout.invoice if checkout.mode == "subscription" else None
-        if invoice and invoice not in self.plans.invoices and checkout.status == "completed" and not notice.asked:
+        if invoice and invoice not in self.plans.invoices and checkout.status == "completed" and not batch.asked:
             # To the app that polls, `completed` must mean that the credits are there.
             checkout = replace(checkout, status="pending")
             reason = "its first invoice has not come yet"
             outcome = Outcome("waiting", reason, payment.account, (invoice,), _FIRST_INVOICE_WAIT_S, ask=True)
         if checkout.subscription and not payment.subscription:  # its events may be waiting to learn whose they are
-            self.news.arrived.add(checkout.subscription)
+            self.changes.arrived.add(checkout.subscription)
         if checkout.email and checkout.status != "failed":
-            self.news.emails.add(Address(payment.account, checkout.email.lower()))
-        before = payment.status
-        payment.hear(checkout, self.now)
-        if payment.status != before:
-            self.news.settled.add(checkout.id)
-            self.news.events[checkout.id] = notice.event_id
-            if payment.subscription:  # one whose first payment fails does not count
-                self.news.subscribers.add(payment.account)
-        if payment.is_top_up:  # its PaymentIntent may have been heard of first
-            self.news.arrived.add(checkout.id)
-        return outcome or Outcome("applied", f"the payment is {payment.status}", payment.account)
+            self.changes.add(Address(payment.account, checkout.email.lower()))
+        applied = self._advance(payment, checkout, batch)
+        return outcome or applied
 
-    def _invoice_payment(self, payment: InvoicePayment, notice: Notice) -> Outcome:
+    def _payment_for(self, fact: PaymentFact) -> Payment:
+        payment = self.payments.get(fact.id) or Payment.first_heard_of(fact, self.now)
+        self.payments[fact.id] = self.changes.payments[fact.id] = payment
+        return payment
+
+    def _advance(self, payment: Payment, fact: PaymentFact, batch: FactBatch) -> Outcome:
+        before = payment.status
+        payment.merge(fact, self.now)
+        if payment.status != before:
+            self.changes.settled.add(fact.id)
+            self.changes.events[fact.id] = batch.event_id
+            if payment.subscription:  # a subscription whose first payment fails does not count
+                self.changes.subscribers.add(payment.account)
+        if payment.is_top_up:  # an event about its PaymentIntent may have come first, and be waiting
+            self.changes.arrived.add(fact.id)
+        return Outcome("applied", f"the payment is {payment.status}", payment.account)
+
+    def _invoice_payment(self, payment: InvoicePayment, batch: FactBatch) -> Outcome:
         if payment.paid_cents is not None:
-            self.news.collected.append(payment)
-        account = self._revalue(payment.payment_intent, notice)
+            self.changes.add(payment)
+        account = self._revalue(payment.payment_intent, batch)
         return Outcome("applied", "payment linked", account) if account else self._unmatched(payment.payment_intent)
 
-    def _charged(self, charged: Charged, notice: Notice) -> Outcome:
+    def _charged(self, charged: Charged, batch: FactBatch) -> Outcome:
         if (charged.id, charged.currency) not in self.currencies:
             self.currencies.add((charged.id, charged.currency))
-            self.news.charged.append(charged)
+            self.changes.add(charged)
             if any(self._other_currency(each) for each in self.reversals.values() if each.payment_intent == charged.id):
-                self.news.arrived.add(charged.id)
-            self._revalue(charged.id, notice)
+                self.changes.arrived.add(charged.id)
+            self._revalue(charged.id, batch)
         return Outcome("ignored", "")  # it only ever comes with another fact, which speaks for the event
 
-    def _reversal(self, heard: Reversal, notice: Notice) -> Outcome:
-        kept = reversals.newer(self.reversals.get(heard.id), heard, asked=notice.asked)
+    def _reversal(self, heard: Reversal, batch: FactBatch) -> Outcome:
+        kept = reversals.newer(self.reversals.get(heard.id), heard, asked=batch.asked)
         if kept:
-            self.reversals[heard.id] = self.news.reversals[heard.id] = kept
-        account = self._revalue(heard.payment_intent, notice)
+            self.reversals[heard.id] = kept
+            self.changes.add(kept)
+        account = self._revalue(heard.payment_intent, batch)
         if account is None:
-            return self._unmatched(heard.payment_intent, notice)
+            return self._unmatched(heard.payment_intent, batch)
         if heard.kind == "dispute":
-            self.news.disputes.append((account, heard.created))
+            self.changes.add(Dispute(account, heard.created))
         if kept is None:
             return conflicting(account)
         paid_in = self._other_currency(kept)
         if paid_in and kept.status in reversals.COUNTS and (kept.payment_intent, kept.currency) not in self.currencies:
             reason = f"the {kept.kind} is in {kept.currency} and its payment in {paid_in}, so its share is not known"
             unknown = Outcome("dead", reason, account, (kept.payment_intent,))
-            return unknown if notice.asked else replace(unknown, status="waiting", retry_in_s=0, ask=True)
+            return unknown if batch.asked else replace(unknown, status="waiting", retry_in_s=0, ask=True)
         return Outcome("applied", f"the {kept.kind} is {kept.status}", account)
 
     def _other_currency(self, reversal: Reversal) -> str | None:
@@ -196,29 +209,29 @@ class Knowledge:
                     return record.currency
         return None
 
-    def _refunded_charge(self, charge: RefundedCharge, notice: Notice) -> Outcome:
-        account = self._revalue(charge.payment_intent, notice)
+    def _refunded_charge(self, charge: RefundedCharge, batch: FactBatch) -> Outcome:
+        account = self._revalue(charge.payment_intent, batch)
         if account is None:
-            return replace(self._unmatched(charge.payment_intent, notice), is_ours=charge.is_ours)
+            return replace(self._unmatched(charge.payment_intent, batch), is_ours=charge.is_ours)
         known = (r for r in self.reversals.values() if r.payment_intent == charge.payment_intent)
-        if notice.asked or reversals.explain(charge, known):
+        if batch.asked or reversals.explain(charge, known):
             return Outcome("applied", "its refunds are recorded", account)
         return Outcome("waiting", "it does not list its refunds", account, retry_in_s=0, ask=True)
 
-    def _revalue(self, payment_intent: str, notice: Notice) -> str | None:
+    def _revalue(self, payment_intent: str, batch: FactBatch) -> str | None:
         """Mark what a PaymentIntent paid for as in need of settling. Returns the account, if that is known."""
         account = None
         for paid_for in self.links.get(payment_intent, ()):
             if paid_for in self.payments:
-                self.news.payments[paid_for] = self.payments[paid_for]
+                self.changes.payments[paid_for] = self.payments[paid_for]
                 account = self.payments[paid_for].account
             for invoice in self.plans.invoices.get(paid_for, ()):
-                self.news.settle_plan(invoice)
+                self.changes.settle_plan(invoice)
                 account = invoice.account
-            self.news.events.setdefault(paid_for, notice.event_id)
+            self.changes.events.setdefault(paid_for, batch.event_id)
         return account
 
-    def _unmatched(self, payment_intent: str, reversal: Notice | None = None) -> Outcome:
+    def _unmatched(self, payment_intent: str, reversal: FactBatch | None = None) -> Outcome:
         """Its payment wakes it. A reversal is worth one question to Stripe, in case a link was lost."""
         linked = self.links.get(payment_intent, ())
         reason = f"no payment of ours is known for {payment_intent}"
@@ -230,7 +243,7 @@ class Knowledge:
 def _links(facts: Iterable[Fact]) -> Iterator[tuple[str, str]]:
     for fact in facts:
         match fact:
-            case Checkout(mode="payment", payment_intent=str(intent)) | PaidInvoice(payment_intent=str(intent)):
-                yield intent, fact.id
+            case Checkout(mode="payment") | TopUpPayment() | PaidInvoice() if fact.payment_intent:
+                yield fact.payment_intent, fact.id
             case InvoicePayment(invoice=str(invoice)) | RefundedCharge(invoice=str(invoice)):
                 yield fact.payment_intent, invoice

@@ -16,9 +16,9 @@ from msgspec.structs import replace
 from shared.core import metrics
 from shared.core.errors import StripeFailed
 from shared.core.text import storable
-from shared.events.refetch import inquire
-from shared.events.settle import hear, post
-from shared.gateway.facts import Notice
+from shared.events.refetch import refetch
+from shared.events.settle import merge, post
+from shared.gateway.facts import FactBatch
 from shared.gateway.reading import customer_in
 from shared.gateway.refusals import NotOurs, Undecodable
 from shared.inbox import store as inbox
@@ -50,7 +50,7 @@ class _Work(Struct):
     """An event on its way through. It has a notice to settle, or already an outcome."""
 
     stored: Stored
-    notice: Notice | None = None
+    fact_batch: FactBatch | None = None
     outcome: Outcome | None = None
 
 
@@ -110,32 +110,32 @@ async def _retry(runtime: Runtime, events: Sequence[Stored], questions_at_once: 
     return bool(events)
 
 
-async def _run_and_ask(runtime: Runtime, batch: Sequence[_Work], turns: asyncio.Semaphore) -> None:
+async def _run_and_ask(runtime: Runtime, batch: Sequence[_Work], asking: asyncio.Semaphore) -> None:
     await _run(runtime, batch, before_asking=True)
     if questions := [work for work in batch if work.outcome and work.outcome.ask]:
         deadline = asyncio.get_running_loop().time() + _ASKING_S
-        await asyncio.gather(*(_ask(runtime, work, turns, deadline) for work in questions))
+        await asyncio.gather(*(_ask(runtime, work, asking, deadline) for work in questions))
         await _run(runtime, questions)
 
 
 def _decoded(runtime: Runtime, stored: Stored) -> _Work:
     try:
-        notice = runtime.gateway.decoder.event(stored.delivery.type, stored.delivery.body)
+        fact_batch = runtime.gateway.decoder.event(stored.delivery.type, stored.delivery.body)
     except Exception as error:
         return _Work(stored, outcome=_outcome_of(error, stored))
-    return _Work(stored, replace(notice, unknown_to_stripe=True) if stored.asked else notice)
+    return _Work(stored, replace(fact_batch, unknown_to_stripe=True) if stored.asked else fact_batch)
 
 
-async def _ask(runtime: Runtime, work: _Work, turns: asyncio.Semaphore, deadline: float) -> None:
-    notice, question = work.notice, work.outcome
-    assert notice is not None
+async def _ask(runtime: Runtime, work: _Work, asking: asyncio.Semaphore, deadline: float) -> None:
+    fact_batch, question = work.fact_batch, work.outcome
+    assert fact_batch is not None
     assert question is not None
-    work.notice = None
+    work.fact_batch = None
     # An answer stands for the whole of the event's second, so that second must be over.
     await asyncio.sleep(min(1, 1 - (datetime.now(UTC) - work.stored.delivery.received_at).total_seconds()))
     try:
-        async with asyncio.timeout_at(deadline), turns:
-            work.notice = await inquire(runtime.gateway, notice, unmatched=question.account is None)
+        async with asyncio.timeout_at(deadline), asking:
+            work.fact_batch = await refetch(runtime.gateway, fact_batch, unmatched=question.account is None)
     except (StripeFailed, TimeoutError) as error:
         reason = f"{question.reason}. {str(error) or 'Stripe did not answer in time.'}"
         work.outcome = replace(question, reason=reason, ask=False, retry_in_s=5)
@@ -175,7 +175,7 @@ async def _run(runtime: Runtime, batch: Sequence[_Work], *, before_asking: bool 
 
 async def _set_aside(runtime: Runtime, batch: Sequence[_Work], stall: Stalled, *, again: bool) -> Sequence[_Work]:
     """Record the events behind a stall as waiting, and return the rest. If Postgres is at fault, that fails too."""
-    heard = [work for work in batch if work.notice]
+    heard = [work for work in batch if work.fact_batch]
     if not heard:
         raise stall
     accounts = [work.outcome.account if work.outcome else None for work in heard]
@@ -199,14 +199,14 @@ async def _set_aside(runtime: Runtime, batch: Sequence[_Work], stall: Stalled, *
 
 async def _commit(runtime: Runtime, before_asking: bool, batch: Sequence[_Work]) -> list[bool]:
     """For each event: whether it has left something to do at once."""
-    heard = [(work, work.notice) for work in batch if work.notice]
+    heard = [(work, work.fact_batch) for work in batch if work.fact_batch]
     is_suspect = len(batch) == 1 and batch[0].stored.failures > 0
     # Events about one payment are often in two workers' batches. Waiting for the other costs less than a stall.
     async with limited(runtime.pool, alone=is_suspect, patient=len(batch) > 1) as connection:
-        outcomes, news = await hear(runtime, connection, [notice for _, notice in heard])
+        outcomes, changes = await merge(runtime, connection, [fact_batch for _, fact_batch in heard])
         for (work, _), outcome in zip(heard, outcomes, strict=True):
             work.outcome = outcome
-        settlement = await post(runtime, connection, outcomes, news)
+        settlement = await post(runtime, connection, outcomes, changes)
         done = [work for work in batch if not (before_asking and work.outcome and work.outcome.ask)]
         events = await _record(connection, done)
     _report(events)
@@ -228,7 +228,7 @@ async def _record(writer: Reader, batch: Sequence[_Work]) -> list[Event]:
             reason=storable(outcome.reason[:500]),
             attempts=work.stored.attempts + 1,
             failures=failures,
-            object_id=work.notice.facts[0].id if work.notice else None,
+            object_id=work.fact_batch.facts[0].id if work.fact_batch else None,
             account=outcome.account,
             received_at=delivery.received_at,
             processed_at=now,

@@ -7,14 +7,14 @@ from typing import Self
 from msgspec.structs import replace
 
 from shared.catalog import Catalog
-from shared.events.changes import News
+from shared.events.changes import ChangeSet
 from shared.gateway.facts import (
     ACCOUNT_KEY,
     Checkout,
     Fact,
+    FactBatch,
     FailedStart,
     InvoiceLine,
-    Notice,
     PaidInvoice,
     State,
     SubscriptionSnapshot,
@@ -52,7 +52,7 @@ class Plans:
     buyers: dict[str, str]  # the account of each subscription's Checkout
     payers: dict[str, str]  # the account of each subscription's latest invoice
     owners: dict[str, str]  # each customer's account
-    news: News
+    changes: ChangeSet
 
     @classmethod
     async def read(
@@ -62,7 +62,7 @@ class Plans:
         catalog: Catalog,
         invoices: dict[str, list[Invoice]],
         owners: dict[str, str],
-        news: News,
+        changes: ChangeSet,
     ) -> Self:
         paid = [fact for fact in facts if isinstance(fact, PaidInvoice)]
         subscriptions = await load_subscriptions(reader, subscriptions_to_read(facts))
@@ -71,14 +71,16 @@ class Plans:
         payers |= {each.subscription: each.account for each in paid if each.subscription and each.account}
         unnamed |= {fact.id for fact in facts if isinstance(fact, SubscriptionSnapshot) and fact.account is None}
         buyers = {each.subscription: each.account for each in facts if isinstance(each, Checkout) and each.subscription}
-        return cls(catalog, invoices, subscriptions, buyers | await load_buyers(reader, unnamed), payers, owners, news)
+        return cls(
+            catalog, invoices, subscriptions, buyers | await load_buyers(reader, unnamed), payers, owners, changes
+        )
 
-    def invoice(self, paid: PaidInvoice, notice: Notice) -> Outcome:
+    def invoice(self, paid: PaidInvoice, batch: FactBatch) -> Outcome:
         if paid.customer and paid.amounts and paid.amounts.meets_credit:
-            self.news.balance_changes.append(BalanceChange(paid.id, paid.customer, paid.amounts))
+            self.changes.add(BalanceChange(paid.id, paid.customer, paid.amounts))
         recorded, parts = self.invoices.get(paid.id, []), paid.lines_by_subscription()
         for invoice in recorded:  # another copy may name a PaymentIntent that the first did not
-            self.news.settle_plan(invoice)
+            self.changes.settle_plan(invoice)
             parts.pop(invoice.subscription, None)
         has_no_more = not parts and not paid.has_more_lines
         if recorded and (has_no_more or recorded[0].amounts is None):  # the first release kept all lines in one record
@@ -86,10 +88,10 @@ class Plans:
         if paid.has_more_lines:
             account = recorded[0].account if recorded else paid.account
             return Outcome("waiting", "its lines are cut off", account, retry_in_s=0, ask=True)
-        outcomes = [self._part(paid, subscription, lines, notice) for subscription, lines in parts.items()]
+        outcomes = [self._part(paid, subscription, lines, batch) for subscription, lines in parts.items()]
         return most_urgent(outcomes or [Outcome("ignored", "the invoice is not a subscription's")])
 
-    def _part(self, paid: PaidInvoice, subscription: str, lines: list[InvoiceLine], notice: Notice) -> Outcome:
+    def _part(self, paid: PaidInvoice, subscription: str, lines: list[InvoiceLine], batch: FactBatch) -> Outcome:
         known = self.subscriptions.get(subscription)
         account = (
             paid.account_of(subscription)
@@ -108,17 +110,17 @@ class Plans:
         if unknown := unknown_prices(self.catalog, paid, subscription):
             return self._lacking(unknown, owner)
         seen = known.state if known else None
-        if not notice.asked and trial_is_in_doubt(self.catalog, lines, seen):
+        if not batch.asked and trial_is_in_doubt(self.catalog, lines, seen):
             return Outcome("waiting", "it may be for a trial", owner, (subscription,), retry_in_s=0, ask=True)
         invoice = freeze(self.catalog, paid, owner, subscription, seen)
         self.invoices.setdefault(paid.id, []).append(invoice)
-        self.news.invoices[invoice.id] = invoice
-        self.news.settle_plan(invoice)
-        self.news.events[paid.id] = notice.event_id
-        self.news.arrived |= {paid.id, subscription}
+        self.changes.invoices[invoice.id] = invoice
+        self.changes.settle_plan(invoice)
+        self.changes.events[paid.id] = batch.event_id
+        self.changes.arrived.update((paid.id, subscription))
         return Outcome("applied", "invoice recorded", owner)
 
-    def subscription(self, snapshot: SubscriptionSnapshot, notice: Notice) -> Outcome:
+    def subscription(self, snapshot: SubscriptionSnapshot, batch: FactBatch) -> Outcome:
         prices, known = [item.price for item in snapshot.state.items], self.subscriptions.get(snapshot.id)
         account = (
             snapshot.account
@@ -148,24 +150,25 @@ class Plans:
             previous=snapshot.previous and self._plan_only(snapshot.previous),
             as_of=snapshot.as_of,
         )
-        kept = newer(known, heard, asked=notice.asked)
+        kept = newer(known, heard, asked=batch.asked)
         if kept is None:
             return conflicting(account)
         if known is None:
-            self.news.arrived.add(heard.id)
-            self.news.since[heard.id] = 0  # the day on which it was created bears on its first prorations
+            self.changes.arrived.add(heard.id)
+            self.changes.settle_plan(kept, since=0)  # the day on which it was created bears on its first prorations
         if kept != known:  # its owner, its trial and its status bear on its months
-            self.subscriptions[heard.id] = self.news.subscriptions[heard.id] = kept
-            self.news.settle_plan(kept)
+            self.subscriptions[heard.id] = kept
+            self.changes.add(kept)
+            self.changes.settle_plan(kept)
         if known is None or (known.account, known.state) != (kept.account, kept.state):
-            self.news.subscribers |= {kept.account, (known or kept).account}
+            self.changes.subscribers.update((kept.account, (known or kept).account))
         return Outcome("applied", f"the subscription is {kept.state.status}", account)
 
     def failed_start(self, failure: FailedStart) -> Outcome:
-        self.news.failed_starts.add(failure.subscription)  # also if it turns out to be ours only later
+        self.changes.add(failure)  # also if it turns out to be ours only later
         known = self.subscriptions.get(failure.subscription)
         if account := failure.account or (known and known.account):
-            self.news.subscribers.add(account)
+            self.changes.subscribers.add(account)
             return Outcome("applied", "the subscription's first invoice failed", account)
         return Outcome("ignored", "the subscription is not known")
 

@@ -5,19 +5,19 @@ from contextlib import contextmanager
 
 from shared.gateway.calls import StripeRefused
 from shared.gateway.client import Gateway
-from shared.gateway.facts import Checkout, Fact, Notice, PaidInvoice, RefundedCharge, Reversal, SubscriptionSnapshot
+from shared.gateway.facts import Checkout, Fact, FactBatch, PaidInvoice, RefundedCharge, Reversal, SubscriptionSnapshot
 from shared.gateway.refusals import NotOurs
 
 
-async def inquire(gateway: Gateway, notice: Notice, *, unmatched: bool = False) -> Notice:
+async def refetch(gateway: Gateway, batch: FactBatch, *, unmatched: bool = False) -> FactBatch:
     """The notice with its gaps filled. `unmatched` says that its payment is unknown to us."""
-    subject = notice.facts[0]
-    facts: list[Fact] = list(notice.facts)
+    subject = batch.facts[0]
+    facts: list[Fact] = list(batch.facts)
     links: list[Fact] = []
     if unmatched and isinstance(subject, Reversal | RefundedCharge):
         links += await gateway.invoices_paid_by(subject.payment_intent)
         if not links:  # another app's, or a purchase that we have yet to hear of: nothing else is worth a call
-            return Notice(notice.facts, notice.event_id, unknown_to_stripe=True)
+            return FactBatch(batch.facts, batch.event_id, unknown_to_stripe=True)
     match subject:
         case Checkout(mode="subscription", status="completed"):
             facts += await _start_of(gateway, subject)
@@ -34,7 +34,7 @@ async def inquire(gateway: Gateway, notice: Notice, *, unmatched: bool = False) 
     if isinstance(subject, Reversal):  # in case it is in another currency than its payment
         with _unless_gone():
             facts += await gateway.charged(subject.payment_intent)
-    return Notice((*facts, *links), notice.event_id, asked=True)
+    return FactBatch((*facts, *links), batch.event_id, asked=True)
 
 
 async def _start_of(gateway: Gateway, checkout: Checkout) -> list[Fact]:

@@ -13,19 +13,19 @@ from msgspec import Struct
 from shared.core import metrics
 from shared.core.errors import Unavailable
 from shared.events import top_ups
-from shared.events.changes import News
-from shared.events.known_state import Knowledge
+from shared.events.changes import ChangeSet, Unsettled
+from shared.events.known_state import KnownState
 from shared.events.notifications import accounts_to_tell, messages_of
-from shared.gateway.facts import Notice, is_invoice
+from shared.gateway.facts import DeletedCustomer, FactBatch, is_invoice
 from shared.inbox import store as inbox
 from shared.inbox.outcome import Outcome
 from shared.ledger.locks import sweep_around_stalls
 from shared.ledger.model import Entry
-from shared.ledger.unit_of_work import Books
+from shared.ledger.unit_of_work import UnitOfWork
 from shared.notifications.notifier import saving_messages
 from shared.payments.customers import mark_deleted
-from shared.payments.emails import saving_emails
-from shared.payments.model import Payment, PurchaseChange
+from shared.payments.emails import Address, saving_emails
+from shared.payments.model import Payment, PurchasePosting
 from shared.payments.reversals import load_reversed_cents
 from shared.payments.store import saving_payments
 from shared.postgres.database import write
@@ -33,9 +33,9 @@ from shared.postgres.isolation import Locked, end_patience, limited
 from shared.postgres.pool import Connection
 from shared.redis.live import Change
 from shared.runtime import Runtime
-from shared.subscriptions.billing import Scope
+from shared.subscriptions.billing import BalanceChange, Scope
 from shared.subscriptions.invoices import Invoice, price_late
-from shared.subscriptions.posting import PlanChange
+from shared.subscriptions.posting import SubscriptionPosting
 from shared.subscriptions.store import accounts_with_trial, due_for_release, saving_invoices, with_unpriced
 
 log = structlog.get_logger()
@@ -60,34 +60,36 @@ class Settlement(Struct, frozen=True):
                 metrics.TOP_UPS.labels("paid").inc()
 
 
-async def settle(runtime: Runtime, connection: Connection, notices: Sequence[Notice]) -> Settlement:
-    return await post(runtime, connection, *await hear(runtime, connection, notices))
+async def settle(runtime: Runtime, connection: Connection, batches: Sequence[FactBatch]) -> Settlement:
+    return await post(runtime, connection, *await merge(runtime, connection, batches))
 
 
-async def hear(runtime: Runtime, connection: Connection, notices: Sequence[Notice]) -> tuple[list[Outcome], News]:
+async def merge(
+    runtime: Runtime, connection: Connection, batches: Sequence[FactBatch]
+) -> tuple[list[Outcome], ChangeSet]:
     """The first half, which locks no account but tells whose each notice is."""
-    facts = [fact for notice in notices for fact in notice.facts]
-    known = await Knowledge.lock(connection, facts, runtime.catalog, runtime.clock.now())
-    return known.hear(notices), known.news
+    facts = [fact for batch in batches for fact in batch.facts]
+    known = await KnownState.lock(connection, facts, runtime.catalog, runtime.clock.now())
+    return known.merge(batches), known.changes
 
 
-async def post(runtime: Runtime, connection: Connection, outcomes: list[Outcome], news: News) -> Settlement:
-    await write(connection, *news.saving_facts())
-    await mark_deleted(connection, news.deleted_customers)
-    entries, changed = await _post(runtime, connection, news)
-    settled: list[Change] = [(news.payments[session_id].account, session_id) for session_id in news.settled]
-    return Settlement(outcomes, entries, changed, settled, await inbox.wake(connection, news.arrived))
+async def post(runtime: Runtime, connection: Connection, outcomes: list[Outcome], changes: ChangeSet) -> Settlement:
+    await write(connection, *changes.saving_facts())
+    await mark_deleted(connection, [customer.id for customer in changes.of(DeletedCustomer)])
+    entries, changed = await _post(runtime, connection, changes)
+    settled: list[Change] = [(changes.payments[session_id].account, session_id) for session_id in changes.settled]
+    return Settlement(outcomes, entries, changed, settled, await inbox.wake(connection, changes.arrived))
 
 
-async def settle_now(runtime: Runtime, notice: Notice) -> Outcome:
+async def settle_now(runtime: Runtime, batch: FactBatch) -> Outcome:
     """Settle facts that came from Stripe's API and not in an event. If one is refused, none is kept."""
     for _ in range(_TRIES_AT_A_LOCK):
         try:
             async with limited(runtime.pool, alone=True) as connection:
-                [outcome], news = await hear(runtime, connection, [notice])
+                [outcome], changes = await merge(runtime, connection, [batch])
                 if outcome.status == "dead":
                     raise _Refused
-                settlement = await post(runtime, connection, [outcome], news)
+                settlement = await post(runtime, connection, [outcome], changes)
         except _Refused:
             return outcome
         except Locked:
@@ -114,34 +116,39 @@ async def price_add_ons(runtime: Runtime) -> bool:
 
 
 async def _settle_plans(runtime: Runtime, plans: Sequence[tuple[str, str]]) -> bool:
-    async def run(some: Sequence[tuple[str, str]], alone: bool) -> None:
+    async def run(subscriptions: Sequence[str], alone: bool) -> None:
+        changes = ChangeSet(unsettled=dict.fromkeys(subscriptions, Unsettled()))
         async with limited(runtime.pool, alone=alone) as connection:
-            entries, changed = await _post(runtime, connection, News(plans=set(some)))
+            entries, changed = await _post(runtime, connection, changes)
         Settlement([], entries, changed, [], woke_events=False).publish(runtime)
 
-    return await sweep_around_stalls(runtime.pool, run, [(plan[0], plan) for plan in plans])
+    return await sweep_around_stalls(runtime.pool, run, plans)
 
 
-async def _post(runtime: Runtime, connection: Connection, news: News) -> tuple[list[Entry], list[str]]:
+async def _post(runtime: Runtime, connection: Connection, changes: ChangeSet) -> tuple[list[Entry], list[str]]:
     """Bring the ledger in line with the news. Returns the entries, and the accounts that changed."""
-    paid = [p for p in news.payments.values() if p.mode == "payment" and p.status == "completed"]
-    new = list(news.invoices.values())
-    named = {subscription: news.customers.get(subscription) for _, subscription in news.plans}
-    scope = await Scope.lock(connection, named, {change.customer for change in news.balance_changes}, new)
-    accounts = {p.account for p in paid} | {address.account for address in news.emails}
+    paid = [p for p in changes.payments.values() if p.mode == "payment" and p.status == "completed"]
+    new = list(changes.invoices.values())
+    named = {subscription: each.customer for subscription, each in changes.unsettled.items()}
+    scope = await Scope.lock(connection, named, {change.customer for change in changes.of(BalanceChange)}, new)
+    accounts = {p.account for p in paid} | {address.account for address in changes.of(Address)}
     accounts |= await scope.accounts(connection)
-    accounts |= top_ups.accounts_in(news)
-    accounts |= accounts_to_tell(news) if runtime.settings.notify else set()
+    accounts |= top_ups.accounts_in(changes)
+    accounts |= accounts_to_tell(changes) if runtime.settings.notify else set()
     await end_patience(connection)
-    books = await runtime.desk.lock(connection, accounts)
+    books = await runtime.ledger.lock(connection, accounts)
 
     await _allot_trials(connection, new)
-    purchases = await _purchase_changes(connection, paid, news)
+    purchases = await _purchase_changes(connection, paid, changes)
     months = []
-    for billing in await scope.load(connection, news.since):
+    for billing in await scope.load(connection, {key: each.since for key, each in changes.unsettled.items()}):
         for invoice in (invoice for invoice in billing.invoices if invoice.unpriced):
             price_late(runtime.catalog, invoice, books.now)
-        months.append(PlanChange(billing.invoices, billing.reversed_cents, news.events, books.now, scope.subscriptions))
+        months.append(
+            SubscriptionPosting(
+                billing.invoices, billing.reversed_cents, changes.events, books.now, scope.subscriptions
+            )
+        )
     needs: Counter[str] = Counter()
     for purchase in purchases:
         needs[purchase.account] += max(0, purchase.to_take)
@@ -150,26 +157,28 @@ async def _post(runtime: Runtime, connection: Connection, news: News) -> tuple[l
     await _load_named_by(books, purchases, months)
     await books.load_to_spend(needs)
 
-    postings: list[tuple[PurchaseChange | PlanChange, str]] = [(change, change.account) for change in purchases]
+    postings: list[tuple[PurchasePosting | SubscriptionPosting, str]] = [
+        (change, change.account) for change in purchases
+    ]
     postings += [(change, account) for change in months for account in sorted(change.accounts)]
     for change, account in postings:
         change.give(books[account])
     for change, account in postings:
         change.take(books[account])
-    invoices = news.invoices | {invoice.id: invoice for change in months for invoice in change.updated}
-    return books.entries, await _save(runtime, connection, books, news, invoices.values())
+    invoices = changes.invoices | {invoice.id: invoice for change in months for invoice in change.updated}
+    return books.entries, await _save(runtime, connection, books, changes, invoices.values())
 
 
 async def _save(
-    runtime: Runtime, connection: Connection, books: Books, news: News, invoices: Collection[Invoice]
+    runtime: Runtime, connection: Connection, books: UnitOfWork, changes: ChangeSet, invoices: Collection[Invoice]
 ) -> list[str]:
-    emails = [address for address in news.emails if not books[address.account].account.closed_at]
-    records = saving_payments(news.payments.values()), saving_invoices(invoices), saving_emails(emails)
-    messages = await top_ups.hear(connection, books, news)
+    emails = {address for address in changes.of(Address) if not books[address.account].account.closed_at}
+    records = saving_payments(changes.payments.values()), saving_invoices(invoices), saving_emails(emails)
+    messages = await top_ups.merge(connection, books, changes)
     if not runtime.settings.notify:
         return await books.save(*records)
     await write(connection, *records)
-    messages += await messages_of(connection, books, news, runtime.catalog)
+    messages += await messages_of(connection, books, changes, runtime.catalog)
     return await books.save(saving_messages(messages))
 
 
@@ -182,21 +191,25 @@ async def _allot_trials(connection: Connection, new: Sequence[Invoice]) -> None:
         had_trial.add(invoice.account)
 
 
-async def _purchase_changes(connection: Connection, paid: Sequence[Payment], news: News) -> list[PurchaseChange]:
+async def _purchase_changes(
+    connection: Connection, paid: Sequence[Payment], changes: ChangeSet
+) -> list[PurchasePosting]:
     totals = {payment.session_id: payment.total for payment in paid}
     reversed_cents = await load_reversed_cents(connection, totals.keys(), totals)
     return [
-        PurchaseChange.of(
+        PurchasePosting.of(
             payment,
             reversed_cents.get(payment.session_id, 0),
-            is_new=payment.session_id in news.settled,
-            event_id=news.events.get(payment.session_id),
+            is_new=payment.session_id in changes.settled,
+            event_id=changes.events.get(payment.session_id),
         )
         for payment in paid
     ]
 
 
-async def _load_named_by(books: Books, purchases: Sequence[PurchaseChange], months: Sequence[PlanChange]) -> None:
+async def _load_named_by(
+    books: UnitOfWork, purchases: Sequence[PurchasePosting], months: Sequence[SubscriptionPosting]
+) -> None:
     await books.load_paid_by(
         [change.payment.session_id for change in purchases if change.to_take > 0]
         + [source for change in months if change.had_credits for source in change.sources]

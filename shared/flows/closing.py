@@ -8,13 +8,13 @@ from datetime import datetime
 from msgspec import Struct
 
 from shared.flows.payments.verify import expire_checkout, settle_answer
-from shared.flows.subscriptions.checkout import turn_at_subscribing
+from shared.flows.subscriptions.checkout import subscription_lease
 from shared.flows.topups.consent import delete_rule, end_consents
 from shared.gateway.calls import StripeRefused
 from shared.identity.accounts import end_memberships
 from shared.identity.keys import revoke_keys_of
 from shared.inbox import store as inbox
-from shared.ledger.commands import Close, Reopen
+from shared.ledger.commands import CloseAccount, ReopenAccount
 from shared.ledger.model import Account
 from shared.payments.emails import forget_emails
 from shared.payments.store import pending_payments
@@ -57,18 +57,18 @@ async def close_account(runtime: Runtime, account: str) -> Account:
     while await inbox.forget(runtime.pool, account, _FORGOTTEN_AT_ONCE):
         pass
     await _end_top_ups(runtime, account)
-    async with turn_at_subscribing(runtime, account):
+    async with subscription_lease(runtime, account):
         await _cancel_subscriptions(runtime, account)
         if pending := [each for each in await pending_payments(runtime.pool, account) if not each.is_top_up]:
             for payment in pending:
                 await expire_checkout(runtime, payment)
             await _cancel_subscriptions(runtime, account)  # one of those may have been paid
-    return await runtime.desk.account(account)
+    return await runtime.ledger.account(account)
 
 
 async def reopen_account(runtime: Runtime, account: str) -> Account:
     """Nothing that has ended or expired comes back. The months still to come of a paid year do."""
-    reopened = await runtime.desk.run(Reopen(account))
+    reopened = await runtime.ledger.run(ReopenAccount(account))
     await runtime.pool.execute("DELETE FROM late_payments WHERE account = $1", account)
     return reopened
 
@@ -87,7 +87,7 @@ async def count_late_payments(pool: Pool) -> int:
 async def _expire_balance(runtime: Runtime, account: str) -> None:
     before = None
     while True:
-        closed = await runtime.desk.run(Close(account))
+        closed = await runtime.ledger.run(CloseAccount(account))
         if not closed.balance or before == (closed.balance, closed.held):
             return
         before = closed.balance, closed.held

@@ -24,7 +24,7 @@ _UNWARNED = "is_open AND is_warned IS NULL AND kind IN ('purchase', 'bonus') AND
 async def warn_of_expiries(runtime: Runtime) -> bool:
     async def warn(grants: Sequence[tuple[str, UUID]], alone: bool) -> None:
         async with limited(runtime.pool, alone=alone) as connection:
-            books = await runtime.desk.lock(connection, (account for account, _ in grants))
+            books = await runtime.ledger.lock(connection, (account for account, _ in grants))
             rows = await connection.fetch(
                 f"""UPDATE grants SET is_warned = true WHERE {_UNWARNED} AND id = ANY($2)
                     RETURNING account, id, remaining, expires_at, coalesce(

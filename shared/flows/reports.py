@@ -9,7 +9,7 @@ from shared.postgres.leases import lease_if_free
 from shared.reports.liability import liability
 from shared.reports.sales import read_sales
 from shared.reports.snapshot import open_snapshot
-from shared.reports.store import ONE_DAY, Closing, closings_from, last_closed, save_snapshots
+from shared.reports.store import ONE_DAY, DailySnapshot, last_closed, save_snapshots, snapshots_from
 from shared.runtime import Runtime
 from shared.subscriptions.store import IS_STALE
 
@@ -28,8 +28,8 @@ async def close_day(runtime: Runtime) -> bool:
     async with lease_if_free(runtime.pool, "closing the day", _LEASE_S) as is_ours:
         if not is_ours or (day := await _next_day(runtime)) is None:  # another worker is at it, or has just been
             return False
-        closings = await _work_out(runtime, day)
-        await save_snapshots(runtime.pool, runtime.catalog.currency, closings)
+        snapshots = await _work_out(runtime, day)
+        await save_snapshots(runtime.pool, runtime.catalog.currency, snapshots)
     return day < runtime.clock.now().date() - ONE_DAY
 
 
@@ -41,14 +41,14 @@ async def _next_day(runtime: Runtime) -> date | None:
     return None if await runtime.pool.fetchval(f"SELECT true FROM invoices WHERE {IS_STALE} LIMIT 1") else yesterday
 
 
-async def _work_out(runtime: Runtime, day: date) -> list[Closing]:
+async def _work_out(runtime: Runtime, day: date) -> list[DailySnapshot]:
     """On a connection of its own, as the process's few could not spare one for minutes."""
     currency, now = runtime.catalog.currency, runtime.clock.now()
     async with open_pool(runtime.settings.database_url, 1) as pool, open_snapshot(pool, _WITHIN_S) as snapshot:
         is_first = await last_closed(snapshot.connection, currency) is None
         sales = await read_sales(snapshot, currency)
-        closings = closings_from(sales, min([day, *sales.sold]) if is_first else day, day)
-        closings[day].liability = await liability(snapshot.with_time(_WITHIN_S), sales, currency, day, now)
-    if closings[day].liability is None:  # with every spend since the day's end, another try would take longer still
+        snapshots = snapshots_from(sales, min([day, *sales.sold]) if is_first else day, day)
+        snapshots[day].liability = await liability(snapshot.with_time(_WITHIN_S), sales, currency, day, now)
+    if snapshots[day].liability is None:  # with every spend since the day's end, another try would take longer still
         log.warning("a day is closed without its liability, which took too long to work out", day=str(day))
-    return list(closings.values())
+    return list(snapshots.values())

@@ -12,7 +12,7 @@ from shared.core import metrics
 from shared.core.deadline import paused
 from shared.core.errors import Invalid, NotFound, StripeFailed
 from shared.gateway import shapes
-from shared.gateway.pace import take_turn
+from shared.gateway.pace import wait_for_rate_limit
 from shared.gateway.reading import read
 from shared.gateway.refusals import Undecodable
 
@@ -47,7 +47,7 @@ class CustomerGone(NotFound):
 async def make_call(name: str, call: Awaitable[stripe.StripeObject]) -> stripe.StripeObject:
     try:
         with paused():
-            await take_turn()
+            await wait_for_rate_limit()
             answer = await call
     except stripe.StripeError as error:
         metrics.STRIPE_CALLS.labels(name, "error").inc()

@@ -10,25 +10,24 @@ import stripe
 from msgspec import Struct
 from msgspec.structs import replace
 
-from compat import keep_released_names
 from shared.config.settings import CoreSettings
 from shared.gateway import decode, shapes
 from shared.gateway.calls import body_of, make_call, pages, patiently, read_answer
 from shared.gateway.event_types import EVENT_TYPES
 from shared.gateway.facts import (
     Charged,
-    Checkout,
     InvoicePayment,
     PaidInvoice,
+    PaymentFact,
     Reversal,
     SubscriptionSnapshot,
     is_invoice,
 )
 from shared.gateway.invoices import invoice_lines
-from shared.gateway.provisioning import Endpoint, Fixtures, Price
+from shared.gateway.provisioning import Endpoint, Price, Provisioning
 from shared.gateway.reading import read
 from shared.gateway.sessions import Goods, Sale, SessionRequests
-from shared.gateway.top_up_invoices import Bills
+from shared.gateway.top_up_invoices import TopUpInvoices
 
 if TYPE_CHECKING:
     from stripe.params import CustomerCreateParams, EventListParams
@@ -58,9 +57,9 @@ class Gateway:
             max_network_retries=1,
         ).v1
         self.requests = SessionRequests(settings.catalog.checkout, settings.instance)
-        self.fixtures = Fixtures(self._api, settings.instance)
+        self.provisioning = Provisioning(self._api, settings.instance)
         self.decoder = decode.Decoder(settings.livemode, settings.instance)
-        self.bills = Bills(self._api, self.decoder, settings.catalog.checkout)
+        self.top_up_invoices = TopUpInvoices(self._api, self.decoder, settings.catalog.checkout)
 
     async def close(self) -> None:
         await self._http.close_async()  # type: ignore[no-untyped-call]
@@ -110,7 +109,7 @@ class Gateway:
         return self.decoder.subscription(await body_of("subscriptions.cancel", call), None)
 
     async def configure_portal(self, prices_by_product: Mapping[str, list[str]], digest: str = "") -> str:
-        return await self.fixtures.create_portal(prices_by_product, digest)
+        return await self.provisioning.create_portal(prices_by_product, digest)
 
     async def open_portal(self, customer: str, configuration: str, return_url: str) -> str:
         call = self._api.billing_portal.sessions.create_async(
@@ -121,9 +120,10 @@ class Gateway:
     # Asking how things stand. An answer takes the time of the event that raised the question, as it
     # is at least that new, and so no comparison rests on our own clock.
 
-    async def checkout(self, session_id: str, now: int, *, with_intent: bool = False) -> Checkout:
+    async def payment(self, session_id: str, now: int, *, with_intent: bool = False) -> PaymentFact:
+        """A Checkout Session, or a top-up's invoice."""
         if is_invoice(session_id):
-            return await self.bills.purchase(session_id, now)
+            return await self.top_up_invoices.purchase(session_id, now)
         params: SessionRetrieveParams = {"expand": ["payment_intent"]} if with_intent else {}
         call = self._api.checkout.sessions.retrieve_async(session_id, params)
         return self.decoder.checkout(await body_of("sessions.retrieve", call), now)
@@ -196,13 +196,10 @@ class Gateway:
         return read_answer(await body_of("prices.retrieve", self._api.prices.retrieve_async(price_id)), Price)
 
     async def endpoints(self) -> list[Endpoint]:
-        return await self.fixtures.endpoints()
+        return await self.provisioning.endpoints()
 
     async def time(self) -> datetime | None:
         """Stripe's clock, to the second. This also proves that the key can read events."""
         response = (await make_call("events.list", self._api.events.list_async({"limit": 1}))).last_response
         date = response.headers.get("date") if response else None
         return parsedate_to_datetime(date) if date else None
-
-
-keep_released_names(__name__)

@@ -3,7 +3,6 @@
 import msgspec
 from msgspec.structs import replace
 
-from compat import keep_released_names
 from shared.core.credits import parse_credits
 from shared.core.errors import Invalid
 from shared.core.text import as_email
@@ -21,10 +20,10 @@ from shared.gateway.facts import (
     Checkout,
     DeletedCustomer,
     Fact,
+    FactBatch,
     FailedStart,
     InvoicePayment,
     Item,
-    Notice,
     PaidInvoice,
     PaymentStatus,
     RefundedCharge,
@@ -32,6 +31,7 @@ from shared.gateway.facts import (
     ReversalKind,
     State,
     SubscriptionSnapshot,
+    TopUpPayment,
 )
 from shared.gateway.invoices import amounts_of, invoice_lines, metadata_of, subscription_of, tax_of
 from shared.gateway.reading import Json, read
@@ -49,7 +49,7 @@ class Decoder:
         self._livemode = livemode
         self._instance = instance
 
-    def event(self, event_type: str, body: bytes) -> Notice:
+    def event(self, event_type: str, body: bytes) -> FactBatch:
         if event_type not in UNDERSTOOD:
             raise NotOurs("creditd does not use this type of event")
         event = read(body, shapes.Event)
@@ -57,7 +57,7 @@ class Decoder:
             raise NotOurs("the event is a Connect account's")
         if event.livemode not in (None, self._livemode):
             raise NotOurs(f"the event is from {'live' if event.livemode else 'test'} mode and the Stripe key is not")
-        return Notice(self._facts(event), event.id)
+        return FactBatch(self._facts(event), event.id)
 
     def _facts(self, event: shapes.Event) -> tuple[Fact, ...]:
         data = event.data.object
@@ -134,10 +134,9 @@ class Decoder:
         if not (account := self._top_up_account(found.metadata)) or (found.status == "paid" and not found.lines.data):
             return ()
         bought, expiring = _bought(found.metadata)
-        purchase = Checkout(
+        purchase = TopUpPayment(
             id=found.id,
             account=account,
-            mode="payment",
             status="completed" if found.status == "paid" else "failed" if found.status == "void" else "pending",
             credits=bought,
             total_cents=found.total,
@@ -319,6 +318,3 @@ def _payment_intent(link: shapes.Link) -> str:
     if link is None:
         raise NotOurs("it names no PaymentIntent, as all our payments do")
     return id_of(link)
-
-
-keep_released_names(__name__)

@@ -7,7 +7,6 @@ import re
 from collections import Counter
 from collections.abc import Mapping
 
-from compat import keep_released_names
 from shared.catalog import MAX_DAYS
 from shared.core.credits import format_credits, parse_credits
 from shared.core.errors import Invalid
@@ -29,6 +28,3 @@ def parse_expiring(text: str, bought: int) -> dict[int, int]:
     if expiring.total() > bought:
         raise Invalid("invalid_metadata", f"{name} names more credits than metadata.{CREDITS_KEY}")
     return dict(expiring)
-
-
-keep_released_names(__name__)

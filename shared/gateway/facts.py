@@ -4,7 +4,7 @@ A fact says how an object stands, never what to do about it, so hearing one twic
 """
 
 from decimal import Decimal
-from typing import Literal
+from typing import ClassVar, Literal
 
 from msgspec import Struct
 
@@ -27,7 +27,7 @@ def is_invoice(payment_id: str) -> bool:
 
 
 class Checkout(Struct, frozen=True):
-    """A Checkout Session that sells something, or a top-up's invoice."""
+    """A Checkout Session that sells something."""
 
     id: str
     account: str
@@ -46,6 +46,27 @@ class Checkout(Struct, frozen=True):
 
     def __repr__(self) -> str:
         return f"Checkout({self.id}, {self.status})"  # with no e-mail, wherever it is shown
+
+
+class TopUpPayment(Struct, frozen=True):
+    """The invoice by which an automatic top-up buys its pack. Only a paid one needs more than its status."""
+
+    mode: ClassVar[Mode] = "payment"
+    subscription: ClassVar[None] = None
+
+    id: str
+    account: str
+    status: PaymentStatus
+    credits: int = 0
+    total_cents: int = 0
+    currency: str = ""
+    created: int = 0
+    payment_intent: str | None = None
+    expiring: dict[int, int] | None = None
+    tax_cents: int = 0
+
+
+PaymentFact = Checkout | TopUpPayment  # each is one row of `payments`
 
 
 class CardSaved(Struct, frozen=True):
@@ -209,7 +230,7 @@ class DeletedCustomer(Struct, frozen=True):
 
 
 Fact = (
-    Checkout
+    PaymentFact
     | CardSaved
     | SubscriptionSnapshot
     | PaidInvoice
@@ -222,7 +243,7 @@ Fact = (
 )
 
 
-class Notice(Struct, frozen=True):
+class FactBatch(Struct, frozen=True):
     """The facts of one event, its subject first. If `asked`, Stripe's API has filled in what it could."""
 
     facts: tuple[Fact, ...]
@@ -241,7 +262,7 @@ class Decline(Struct, frozen=True):
         return self.reason == "authentication_required"
 
 
-class Bill(Struct, frozen=True):
+class TopUpInvoice(Struct, frozen=True):
     """An invoice as it stands."""
 
     id: str

@@ -32,7 +32,7 @@ def paced(redis: Redis, calls_per_s: int = USUAL_CALLS_PER_S) -> Iterator[None]:
         _pacer.reset(token)
 
 
-async def take_turn() -> None:
+async def wait_for_rate_limit() -> None:
     if pacer := _pacer.get():
         redis, calls_per_s = pacer
         with suppress(*REDIS_ERRORS):  # without Redis, no further job starts

@@ -66,7 +66,7 @@ class NewEndpoint(Struct, frozen=True):
     secret: str
 
 
-class Fixtures:
+class Provisioning:
     def __init__(self, api: "V1Services", instance: str | None) -> None:
         self._api = api
         self._instance = instance

@@ -8,7 +8,7 @@ from msgspec import Struct
 from shared.catalog import CheckoutTerms
 from shared.gateway import decode, shapes
 from shared.gateway.calls import StripeRefused, body_of, pages, read_answer
-from shared.gateway.facts import TOP_UP_KEY, Bill, Checkout, Decline
+from shared.gateway.facts import TOP_UP_KEY, Decline, TopUpInvoice, TopUpPayment
 from shared.gateway.refusals import NotOurs
 from shared.gateway.sessions import Goods
 from shared.gateway.shapes import Link, id_of
@@ -53,7 +53,7 @@ class _SetupIntent(Struct):
     payment_method: shapes.Id | shapes.Expanded
 
 
-class Bills:
+class TopUpInvoices:
     def __init__(self, api: "V1Services", decoder: decode.Decoder, terms: CheckoutTerms) -> None:
         self._api = api
         self._decoder = decoder
@@ -67,7 +67,7 @@ class Bills:
 
     async def draft(
         self, top_up: str, customer: str, card: str, currency: str, metadata: Mapping[str, str], key: str
-    ) -> Bill:
+    ) -> TopUpInvoice:
         """With none of the customer's coupons or pending items, and no tax by a default of the Stripe account's."""
         call = self._api.invoices.create_async(
             {
@@ -83,12 +83,14 @@ class Bills:
             },
             {"idempotency_key": key},
         )
-        return Bill(read_answer(await body_of("invoices.create", call), shapes.Expanded).id, "draft", customer, card)
+        return TopUpInvoice(
+            read_answer(await body_of("invoices.create", call), shapes.Expanded).id, "draft", customer, card
+        )
 
-    async def fill(self, bill: Bill, goods: Goods, currency: str, key: str) -> None:
+    async def fill(self, invoice: TopUpInvoice, goods: Goods, currency: str, key: str) -> None:
         params: InvoiceItemCreateParams = {
-            "customer": bill.customer or "",
-            "invoice": bill.id,
+            "customer": invoice.customer or "",
+            "invoice": invoice.id,
             "amount": goods.price_cents,
             "currency": currency,
             "description": goods.name,
@@ -98,22 +100,22 @@ class Bills:
             params["tax_code"], params["tax_behavior"] = self._terms.tax_code, self._terms.tax_behavior
         await body_of("invoice_items.create", self._api.invoice_items.create_async(params, {"idempotency_key": key}))
 
-    async def finalise(self, bill: Bill, key: str) -> None:
-        call = self._api.invoices.finalize_invoice_async(bill.id, {"auto_advance": False}, {"idempotency_key": key})
+    async def finalise(self, invoice: TopUpInvoice, key: str) -> None:
+        call = self._api.invoices.finalize_invoice_async(invoice.id, {"auto_advance": False}, {"idempotency_key": key})
         await body_of("invoices.finalize", call)
 
-    async def pay(self, bill: Bill, key: str) -> None:
-        assert bill.card is not None  # or Stripe would take another of the customer's
+    async def pay(self, invoice: TopUpInvoice, key: str) -> None:
+        assert invoice.card is not None  # or Stripe would take another of the customer's
         call = self._api.invoices.pay_async(
-            bill.id, {"payment_method": bill.card, "off_session": True}, {"idempotency_key": key}
+            invoice.id, {"payment_method": invoice.card, "off_session": True}, {"idempotency_key": key}
         )
         await body_of("invoices.pay", call)
 
-    async def discard(self, bill: Bill) -> None:
-        if bill.status == "draft":
-            await body_of("invoices.delete", self._api.invoices.delete_async(bill.id))
+    async def discard(self, invoice: TopUpInvoice) -> None:
+        if invoice.status == "draft":
+            await body_of("invoices.delete", self._api.invoices.delete_async(invoice.id))
         else:
-            await body_of("invoices.void", self._api.invoices.void_invoice_async(bill.id))
+            await body_of("invoices.void", self._api.invoices.void_invoice_async(invoice.id))
 
     # Asking
 
@@ -127,19 +129,19 @@ class Bills:
         found = [draft.id async for draft in drafts if (draft.metadata or {}).get(TOP_UP_KEY) == top_up]
         return found[-1] if found else None
 
-    async def purchase(self, invoice_id: str, now: int) -> Checkout:
+    async def purchase(self, invoice_id: str, now: int) -> TopUpPayment:
         for fact in self._decoder.top_up(await self._retrieve(invoice_id), now):
-            if isinstance(fact, Checkout):
+            if isinstance(fact, TopUpPayment):
                 return fact
         raise NotOurs("the invoice is not a top-up's")
 
-    async def read(self, invoice_id: str, now: int) -> Bill:
+    async def read(self, invoice_id: str, now: int) -> TopUpInvoice:
         try:
             found = await self._retrieve(invoice_id)
         except StripeRefused as refusal:
             if refusal.http_status != 404:
                 raise
-            return Bill(invoice_id, "deleted")
+            return TopUpInvoice(invoice_id, "deleted")
         payments = [each for each in (found.payments.data if found.payments else ()) if each.payment.payment_intent]
         intents = [each.payment.payment_intent for each in payments]
         statuses = {intent.status for intent in intents if isinstance(intent, shapes.Expanded)}
@@ -147,7 +149,7 @@ class Bills:
         card = id_of(found.default_payment_method)
         succeeded = (each for each in intents if isinstance(each, shapes.Expanded) and each.status == "succeeded")
         is_paid_by_card = any(intent.payment_method == card for intent in succeeded)
-        return Bill(
+        return TopUpInvoice(
             id=found.id,
             status=found.status or "",
             customer=id_of(found.customer),

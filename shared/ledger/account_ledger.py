@@ -17,14 +17,14 @@ from shared.core.credits import format_credits
 from shared.ledger.model import (
     OVERDRAFT,
     Cause,
-    Claim,
+    Clawback,
+    ClawbackReason,
     Entry,
     EntryType,
     Grant,
+    GrantAmounts,
     Hold,
     HoldStatus,
-    Portions,
-    Taking,
     new_id,
 )
 from shared.ledger.movements import Movements, in_spending_order, total
@@ -32,7 +32,7 @@ from shared.ledger.movements import Movements, in_spending_order, total
 MAX_DEBTS = 32  # past these, overdrafts share one, so that an account's debts stay quick to load and to pay
 
 
-class Book(Movements):
+class AccountLedger(Movements):
     """An account, with as many of its grants, holds and takings as the work in hand needs."""
 
     # Credits in
@@ -84,7 +84,7 @@ class Book(Movements):
         portions = [(grant.id, part) for grant, part in self._draw_available(amount)]
         return self._post(kind, -amount, cause, portions=portions if kind == "consumption" else None)
 
-    def _consume(self, pinned: Portions, more: int, cause: Cause) -> Entry:
+    def _consume(self, pinned: GrantAmounts, more: int, cause: Cause) -> Entry:
         """Spend what a hold had pinned, and `more` as far as it is available. The rest is owed."""
         drawn = self._draw(min(more, self.account.available))
         portions = pinned + [(grant.id, part) for grant, part in drawn]
@@ -97,16 +97,16 @@ class Book(Movements):
     def _owe(self, amount: int) -> str:
         """Returns the source under which it is owed."""
         self.account.deficit += amount
-        debts = [taking for taking in self.takings.values() if taking.grant_id is None and taking.amount]
+        debts = [each for each in self.clawbacks.values() if each.grant_id is None and each.amount]
         overdrafts = [debt for debt in debts if debt.source.startswith(OVERDRAFT)]
         if overdrafts and len(debts) >= MAX_DEBTS:
             newest = max(overdrafts, key=lambda debt: debt.id)
             newest.amount += amount
             self.changed.add(newest)
             return newest.source
-        claim = Claim(f"{OVERDRAFT}{new_id(self.now)}", is_reversal=False)
-        self._note_taking(claim, None, amount)
-        return claim.source
+        reason = ClawbackReason(f"{OVERDRAFT}{new_id(self.now)}", is_reversal=False)
+        self._note_clawback(reason, None, amount)
+        return reason.source
 
     # Undoing a spend
 
@@ -123,7 +123,7 @@ class Book(Movements):
             self._open_grants(entry, cause, None, {entry.id: (amount, expires_at)})
             return entry
         of_debt = min(amount, max(0, (spend.owed or 0) - undone))
-        debts = [taking for taking in self.takings.values() if taking.source == spend.debt] if of_debt else []
+        debts = [each for each in self.clawbacks.values() if each.source == spend.debt] if of_debt else []
         forgiven, _, refilled = self._put_back(debts, of_debt)
         skip, rest = max(0, undone - (spend.owed or 0)), amount - of_debt
         for grant_id, portion in reversed(spend.portions):
@@ -147,17 +147,17 @@ class Book(Movements):
         """
         others = []
         paid_for = {grant for grant in refilled if grant.source}
-        takings = sorted(self.takings.values(), key=lambda taking: taking.id, reverse=True) if paid_for else []
+        clawbacks = sorted(self.clawbacks.values(), key=lambda each: each.id, reverse=True) if paid_for else []
         for grant in in_spending_order(paid_for):
-            claims = [taking for taking in takings if taking.amount and taking.claim.is_on(grant)]
-            spare = grant.remaining - sum(taking.amount for taking in claims if taking.grant_id is None)
-            for taking in claims:
-                other = self.grants[taking.grant_id] if taking.grant_id and not taking.was_lapsed else None
-                if other and spare > 0 and not taking.claim.is_on(other):
-                    part = self._reduce(taking, spare)
+            on_grant = [each for each in clawbacks if each.amount and each.reason.is_on(grant)]
+            spare = grant.remaining - sum(each.amount for each in on_grant if each.grant_id is None)
+            for clawback in on_grant:
+                other = self.grants[clawback.grant_id] if clawback.grant_id and not clawback.was_lapsed else None
+                if other and spare > 0 and not clawback.reason.is_on(other):
+                    part = self._reduce(clawback, spare)
                     spare -= part
                     self._draw_from([grant], part)
-                    self._note_taking(taking.claim, grant, part, was_lapsed=grant.expired_by(self.now))
+                    self._note_clawback(clawback.reason, grant, part, was_lapsed=grant.expired_by(self.now))
                     self._give_back(other, part)
                     others.append(other)
         return others
@@ -213,60 +213,60 @@ class Book(Movements):
 
     # Reversals
 
-    def take_back(self, amount: int, claim: Claim, own: Sequence[Sequence[Grant]], cause: Cause) -> None:
+    def take_back(self, amount: int, reason: ClawbackReason, own: Sequence[Sequence[Grant]], cause: Cause) -> None:
         """Take from each group of `own` grants, first what expired unspent; then from any; and owe the rest."""
         parts = []
-        if claim.is_reversal:
-            self.reversed[cause.reference_id or claim.source] += amount
+        if reason.is_reversal:
+            self.reversed[cause.reference_id or reason.source] += amount
         for grants in own:
             for grant in grants:
                 if part := min(grant.lapsed, amount):
                     grant.lapsed -= part
                     amount -= part
                     self.changed.add(grant)
-                    self._note_taking(claim, grant, part, was_lapsed=True)
+                    self._note_clawback(reason, grant, part, was_lapsed=True)
             parts += (drawn := self._draw_from(in_spending_order(grants), amount))
             amount -= total(drawn)
         parts += (drawn := self._draw(min(amount, self.account.available - total(parts))))
         for grant, part in parts:
-            self._note_taking(claim, grant, part)
+            self._note_clawback(reason, grant, part)
         if parts:
-            self._post("refund" if claim.is_reversal else "subscription", -total(parts), cause)
+            self._post("refund" if reason.is_reversal else "subscription", -total(parts), cause)
         if owed := amount - total(drawn):
-            self._note_taking(claim, None, owed)
+            self._note_clawback(reason, None, owed)
             self.account.deficit += owed
             text = f"{cause.description}: {format_credits(owed)} credits were already used"
             self._post("refund_deficit", 0, replace(cause, description=text))
 
     def restore(self, amount: int, source: str, cause: Cause) -> int:
         """Undo up to `amount` of a payment's reversals, dearest first. Returns what was never taken."""
-        takings = [taking for taking in self.takings.values() if taking.source == source and taking.is_reversal]
-        before = sum(taking.amount for taking in takings)
+        clawbacks = [each for each in self.clawbacks.values() if each.source == source and each.is_reversal]
+        before = sum(clawback.amount for clawback in clawbacks)
         self.reversed[cause.reference_id or source] -= min(amount, before)
-        forgiven, returned, refilled = self._put_back(takings, amount)
+        forgiven, returned, refilled = self._put_back(clawbacks, amount)
         if forgiven or returned:
             self._post("refund", forgiven + returned, cause)
         self._post_paydown(forgiven, cause)
         self._receive(refilled, self.now, cause)
         return max(0, amount - before)
 
-    def _put_back(self, takings: Sequence[Taking], amount: int) -> tuple[int, int, list[Grant]]:
+    def _put_back(self, clawbacks: Sequence[Clawback], amount: int) -> tuple[int, int, list[Grant]]:
         """What is owed first, and what had expired last. Returns what was forgiven, what was returned, and where to."""
         forgiven = returned = 0
         refilled = []
-        for taking in sorted(takings, key=lambda t: (t.grant_id is None, not t.was_lapsed, t.id), reverse=True):
-            if not (amount and taking.amount):
+        for clawback in sorted(clawbacks, key=lambda t: (t.grant_id is None, not t.was_lapsed, t.id), reverse=True):
+            if not (amount and clawback.amount):
                 continue
-            part = self._reduce(taking, amount)
+            part = self._reduce(clawback, amount)
             amount -= part
-            if taking.grant_id is None:
+            if clawback.grant_id is None:
                 forgiven += part
-            elif taking.was_lapsed:
-                self.grants[taking.grant_id].lapsed += part
-                self.changed.add(self.grants[taking.grant_id])
+            elif clawback.was_lapsed:
+                self.grants[clawback.grant_id].lapsed += part
+                self.changed.add(self.grants[clawback.grant_id])
             else:
                 returned += part
-                refilled.append(self.grants[taking.grant_id])
+                refilled.append(self.grants[clawback.grant_id])
                 self._give_back(refilled[-1], part)
         return forgiven, returned, refilled
 

@@ -5,7 +5,7 @@ from datetime import UTC, datetime, time, timedelta
 
 from shared.catalog import Allowance
 from shared.core.credits import ONE
-from shared.ledger.account_ledger import Book
+from shared.ledger.account_ledger import AccountLedger
 from shared.ledger.model import Account, Cause
 from shared.postgres.database import Reader
 
@@ -29,13 +29,13 @@ class Allowances:
         subscribed = await self._subscribed(reader, set(accounts))
         return [account not in subscribed for account in accounts]
 
-    async def look_up(self, reader: Reader, books: Iterable[Book]) -> None:
+    async def look_up(self, reader: Reader, books: Iterable[AccountLedger]) -> None:
         """The accounts are locked, and each remembers its last period, so that none gets one twice."""
         if unclaimed := {book.account.id: book for book in books if self.is_unclaimed(book.account, book.now)}:
             for account in unclaimed.keys() - await self._subscribed(reader, unclaimed):
                 unclaimed[account].allowance_due = self._terms.credits * ONE
 
-    def post(self, book: Book) -> None:
+    def post(self, book: AccountLedger) -> None:
         if book.allowance_due:
             period, end = self._period(book.now)
             cause = Cause(f"Free credits for {period}", ALLOWANCE, period)

@@ -9,9 +9,9 @@ from msgspec import Struct
 from shared.catalog import Bonus
 from shared.core.credits import MAX_BALANCE, ONE, format_credits
 from shared.core.errors import Conflict, Invalid, Problem
-from shared.ledger.account_ledger import Book
+from shared.ledger.account_ledger import AccountLedger
 from shared.ledger.model import Account, Cause, Entry, Hold, Units
-from shared.postgres.idempotency import Attempt
+from shared.postgres.idempotency import IdempotencyKey
 
 MAX_HOLD_S = 7 * 24 * 3600
 
@@ -20,13 +20,17 @@ class Spend(Struct, frozen=True):
     """A cost that cannot be priced is refused only here, so that a repeat is answered whatever the catalog says now."""
 
     account: str
-    attempt: Attempt
+    attempt: IdempotencyKey
     amount: int
     cause: Cause
     overdraw: bool = False
     refusal: Problem | None = None
 
-    def apply(self, book: Book) -> Entry:
+    def to_draw(self, book: AccountLedger) -> int:
+        """The most that it would take from grants if it ran now, which is how much of them must be loaded."""
+        return self.amount if book.account.can_afford(self.amount, overdraw=self.overdraw) else 0
+
+    def apply(self, book: AccountLedger) -> Entry:
         if self.refusal:
             raise self.refusal
         if self.overdraw:
@@ -35,19 +39,19 @@ class Spend(Struct, frozen=True):
         return book.spend("consumption", self.amount, self.cause, overdraw=self.overdraw)
 
 
-def _bound_deficit(book: Book, amount: int) -> None:
+def _bound_deficit(book: AccountLedger, amount: int) -> None:
     if book.account.deficit + amount > MAX_BALANCE:
         raise Invalid("invalid_amount", f"An account cannot owe more than {format_credits(MAX_BALANCE)}.")
 
 
-class Undo(Struct, frozen=True):
+class UndoSpend(Struct, frozen=True):
     account: str
-    attempt: Attempt
+    attempt: IdempotencyKey
     spend: Entry
     amount: int | None  # None: all that is left of it
     key_id: int | None = None
 
-    def apply(self, book: Book) -> Entry:
+    def apply(self, book: AccountLedger) -> Entry:
         spend, undone = self.spend, book.undone[self.spend.id]
         left = spend.cost - undone
         if not left or (self.amount or left) > left:
@@ -65,17 +69,20 @@ class Undo(Struct, frozen=True):
         return book.undo(spend, self.amount or left, undone, cause)
 
 
-class Give(Struct, frozen=True):
+class GrantCredits(Struct, frozen=True):
     """A bonus, or an adjustment, which may be negative."""
 
     account: str
-    attempt: Attempt
+    attempt: IdempotencyKey
     kind: Literal["bonus", "adjustment"]
     amount: int
     cause: Cause
     expires_at: datetime | None = None
 
-    def apply(self, book: Book) -> Entry:
+    def to_draw(self, book: AccountLedger) -> int:
+        return -self.amount if self.amount < 0 and book.account.can_afford(-self.amount) else 0
+
+    def apply(self, book: AccountLedger) -> Entry:
         if self.amount < 0:
             if self.kind == "bonus":
                 raise Invalid("invalid_amount", "A bonus must be more than zero; an adjustment may be negative.")
@@ -90,31 +97,31 @@ class Give(Struct, frozen=True):
         return entry
 
 
-class Award(Struct, frozen=True):
+class GrantBonus(Struct, frozen=True):
     """A bonus from the catalog. One that has left it is refused only here, so that a repeat is still answered."""
 
     account: str
-    attempt: Attempt
+    attempt: IdempotencyKey
     name: str
     bonus: Bonus | Problem
     key_id: int | None = None
 
     @property
-    def first_claim(self) -> Attempt:
+    def first_claim(self) -> IdempotencyKey:
         """A key of our own, under which the account's first claim is kept for good."""
-        return Attempt.of(self.account, "first claim", self.name, None)
+        return IdempotencyKey.of(self.account, "first claim", self.name, None)
 
     @property
     def is_once(self) -> bool:
         return isinstance(self.bonus, Bonus) and self.bonus.once
 
-    def apply(self, book: Book) -> Entry:
+    def apply(self, book: AccountLedger) -> Entry:
         if isinstance(bonus := self.bonus, Problem):
             raise bonus
         require_open(book.account)
         cause = Cause(bonus.name or f"Bonus: {self.name}", "bonus", self.name, key_id=self.key_id)
         expires_at = book.now + timedelta(days=bonus.expires_days) if bonus.expires_days else None
-        return Give(self.account, self.attempt, "bonus", bonus.credits * ONE, cause, expires_at).apply(book)
+        return GrantCredits(self.account, self.attempt, "bonus", bonus.credits * ONE, cause, expires_at).apply(book)
 
 
 def require_open(account: Account) -> None:
@@ -122,9 +129,9 @@ def require_open(account: Account) -> None:
         raise Conflict("account_closed", "This account is closed. An admin key can reopen it.")
 
 
-class Reserve(Struct, frozen=True):
+class PlaceHold(Struct, frozen=True):
     account: str
-    attempt: Attempt
+    attempt: IdempotencyKey
     amount: int
     expires_in_s: int
     description: str | None = None
@@ -134,7 +141,10 @@ class Reserve(Struct, frozen=True):
     meter: str | None = None
     refusal: Problem | None = None  # as for a spend
 
-    def apply(self, book: Book) -> Hold:
+    def to_draw(self, book: AccountLedger) -> int:
+        return self.amount if book.account.can_afford(self.amount) else 0
+
+    def apply(self, book: AccountLedger) -> Hold:
         if self.refusal:
             raise self.refusal
         expires_at = book.now + timedelta(seconds=self.expires_in_s)
@@ -143,12 +153,12 @@ class Reserve(Struct, frozen=True):
         return hold
 
 
-class Extend(Struct, frozen=True):
+class ExtendHold(Struct, frozen=True):
     account: str
     hold_id: UUID
     expires_in_s: int
 
-    def apply(self, book: Book) -> Hold:
+    def apply(self, book: AccountLedger) -> Hold:
         hold = book.holds[self.hold_id]
         if hold.status != "active":
             raise Conflict(f"hold_{hold.status}", f"The hold cannot be extended: it is {hold.status}.")
@@ -156,7 +166,7 @@ class Extend(Struct, frozen=True):
         return hold
 
 
-class Capture(Struct, frozen=True):
+class CaptureHold(Struct, frozen=True):
     account: str
     hold_id: UUID
     amount: int | None  # None: all of it
@@ -166,7 +176,12 @@ class Capture(Struct, frozen=True):
     units: Units | None = None
     refusal: Problem | None = None  # as for a spend
 
-    def apply(self, book: Book) -> Entry:
+    def to_draw(self, book: AccountLedger) -> int:
+        """Only an overdraft goes beyond the hold, whose own grants are loaded with it."""
+        hold = book.holds.get(self.hold_id)
+        return self._amount(hold) if hold and self.overdraw else 0
+
+    def apply(self, book: AccountLedger) -> Entry:
         hold = book.holds[self.hold_id]
         if hold.status != "active" and not (self.overdraw and hold.status == "expired"):
             raise Conflict(f"hold_{hold.status}", f"The hold cannot be captured: it is {hold.status}.")
@@ -201,11 +216,11 @@ class Capture(Struct, frozen=True):
         return hold.amount if self.amount is None else self.amount
 
 
-class Release(Struct, frozen=True):
+class ReleaseHold(Struct, frozen=True):
     account: str
     hold_id: UUID
 
-    def apply(self, book: Book) -> Hold:
+    def apply(self, book: AccountLedger) -> Hold:
         hold = book.holds[self.hold_id]
         if hold.status == "captured":
             raise Conflict("hold_captured", "The hold cannot be released: it is captured.")
@@ -214,38 +229,39 @@ class Release(Struct, frozen=True):
         return hold
 
 
-class CatchUp(Struct, frozen=True):
+class ApplyExpiries(Struct, frozen=True):
     """Nothing but what locking an account does anyway: posting what has fallen due."""
 
     account: str
 
-    def apply(self, book: Book) -> Account:
+    def apply(self, book: AccountLedger) -> Account:
         return book.account
 
 
-class Visit(CatchUp, frozen=True):
+class ApplyAllowance(ApplyExpiries, frozen=True):
     """The same, for the app or the user: that brings the allowance."""
 
 
-class Close(Struct, frozen=True):
+class CloseAccount(Struct, frozen=True):
     """One step of closing. An account with very many grants or holds takes several."""
 
     account: str
 
-    def apply(self, book: Book) -> Account:
+    def apply(self, book: AccountLedger) -> Account:
         book.close()
         return book.account
 
 
-class Reopen(Struct, frozen=True):
+class ReopenAccount(Struct, frozen=True):
     account: str
 
-    def apply(self, book: Book) -> Account:
+    def apply(self, book: AccountLedger) -> Account:
         book.reopen()
         return book.account
 
 
-Keyed = Spend | Undo | Give | Award | Reserve  # each has an idempotency key
-OnHold = Extend | Capture | Release
-Use = Spend | Undo | Award | Reserve | OnHold | Visit  # what the app does, and not an operator
-Command = Keyed | OnHold | CatchUp | Close | Reopen
+Keyed = Spend | UndoSpend | GrantCredits | GrantBonus | PlaceHold  # each has an idempotency key
+Drawing = Spend | GrantCredits | PlaceHold | CaptureHold  # each may take credits from grants
+OnHold = ExtendHold | CaptureHold | ReleaseHold
+Use = Spend | UndoSpend | GrantBonus | PlaceHold | OnHold | ApplyAllowance  # what the app does, and not an operator
+Command = Keyed | OnHold | ApplyExpiries | CloseAccount | ReopenAccount

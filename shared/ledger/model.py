@@ -20,9 +20,12 @@ EntryType = Literal[
 ]
 HoldStatus = Literal["active", "captured", "released", "expired"]
 Units = dict[str, int | str]  # a count that is not whole is a decimal string
-Portions = list[tuple[UUID, int]]  # of grants, in spending order
+GrantAmounts = list[tuple[UUID, int]]  # of grants, in spending order
 
 OVERDRAFT = "overdraft:"  # begins the source of takings that are owed for spends
+
+# Grants are spent in the order of these fields: the soonest to expire first, and then the oldest. None comes last.
+SPENDING_ORDER = ("expires_at", "id")
 
 
 class Account(Struct, omit_defaults=True):
@@ -44,6 +47,9 @@ class Account(Struct, omit_defaults=True):
     @property
     def available(self) -> int:
         return self.balance - self.held
+
+    def can_afford(self, amount: int, *, overdraw: bool = False) -> bool:
+        return overdraw or amount <= self.available
 
     def has_forfeited(self, record: "Grant | Entry") -> bool:
         """Whether it is closed, and this is from before that."""
@@ -81,7 +87,7 @@ class Entry(Struct, frozen=True, omit_defaults=True):
     units: Units | None = None
     owed: int | None = None
     debt: str | None = None  # the source of the takings for what it owed
-    portions: Portions | None = None  # None: it is no spend, or the first release posted it
+    portions: GrantAmounts | None = None  # None: it is no spend, or the first release posted it
     undoes: UUID | None = None
     undoes_all: bool | None = None
 
@@ -109,7 +115,7 @@ class Grant(Struct, eq=False, omit_defaults=True):
         return self.expires_at is not None and self.expires_at <= moment
 
 
-class Claim(Struct, frozen=True):
+class ClawbackReason(Struct, frozen=True):
     """On whose behalf credits are taken back: a reversed payment, an invoice for a downgrade, or an overdraft."""
 
     source: str
@@ -121,7 +127,7 @@ class Claim(Struct, frozen=True):
         return grant.source == self.source or (self.month is not None and grant.month == self.month)
 
 
-class Taking(Struct, eq=False):
+class Clawback(Struct, eq=False):
     """Credits taken back for a claim: from a grant, or as deficit if there is none."""
 
     id: UUID
@@ -134,8 +140,8 @@ class Taking(Struct, eq=False):
     amount: int
 
     @property
-    def claim(self) -> Claim:
-        return Claim(self.source, self.is_reversal, self.month)
+    def reason(self) -> ClawbackReason:
+        return ClawbackReason(self.source, self.is_reversal, self.month)
 
 
 class Hold(Struct, eq=False, omit_defaults=True):
@@ -144,7 +150,7 @@ class Hold(Struct, eq=False, omit_defaults=True):
     amount: int
     status: HoldStatus
     expires_at: datetime
-    portions: Portions
+    portions: GrantAmounts
     description: str | None = None
     reference_id: str | None = None
     entry_id: UUID | None = None

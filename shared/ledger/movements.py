@@ -2,7 +2,8 @@
 
 from collections import defaultdict, deque
 from collections.abc import Iterable, Sequence
-from datetime import UTC, datetime
+from datetime import datetime
+from operator import attrgetter
 from typing import Any, NamedTuple
 from uuid import UUID
 
@@ -10,9 +11,21 @@ from msgspec.structs import replace
 
 from shared.core.credits import format_credits
 from shared.core.errors import TooFewCredits
-from shared.ledger.model import OVERDRAFT, Account, Cause, Claim, Entry, EntryType, Grant, Hold, Taking, new_id
+from shared.ledger.model import (
+    OVERDRAFT,
+    SPENDING_ORDER,
+    Account,
+    Cause,
+    Clawback,
+    ClawbackReason,
+    Entry,
+    EntryType,
+    Grant,
+    Hold,
+    new_id,
+)
 
-_NEVER = datetime.max.replace(tzinfo=UTC)
+_order_fields = attrgetter(*SPENDING_ORDER)
 
 Parts = list[tuple[Grant, int]]
 
@@ -30,10 +43,10 @@ class Movements:
         self.now = now
         self.grants: dict[UUID, Grant] = {}
         self.holds: dict[UUID, Hold] = {}
-        self.takings: dict[UUID, Taking] = {}
+        self.clawbacks: dict[UUID, Clawback] = {}
         self.undone: dict[UUID, int] = defaultdict(int)  # of each spend
         self.entries: list[Entry] = []
-        self.changed: set[Grant | Hold | Taking] = set()
+        self.changed: set[Grant | Hold | Clawback] = set()
         self.is_marked = False  # the account's own row has changed, with or without an entry
         self.paid_while_closed: dict[str, int] = defaultdict(int)  # by source
         self.overdrafts_paid = 0  # the part of the paydowns that was for spends
@@ -43,13 +56,13 @@ class Movements:
         self.opening_balance = account.balance if account.last_entry else None  # None: it is new
         self.stages: list[Stage] = []
         self._staged = 0  # entries
-        self._last_taking: UUID | None = None
+        self._last_clawback: UUID | None = None
         self._queue: deque[Grant] = deque()  # in spending order,
         self._queued = -1  # while this is the number of grants, and none has been refilled or has a new expiry
 
     # What an app can see
 
-    def as_visited(self) -> Account:
+    def with_allowance(self) -> Account:
         """A copy, as the app would find it: with any allowance that is due."""
         account = self.account
         paid = min(account.deficit, self.allowance_due)
@@ -57,25 +70,27 @@ class Movements:
 
     def end_stage(self) -> None:
         if len(self.entries) > self._staged:
-            self.stages.append(Stage(self.entries[self._staged :], self.as_visited()))
+            self.stages.append(Stage(self.entries[self._staged :], self.with_allowance()))
             self._staged = len(self.entries)
 
     # Debts
 
-    def _note_taking(self, claim: Claim, grant: Grant | None, amount: int, *, was_lapsed: bool = False) -> None:
-        taking_id = self._last_taking = new_id(self.now, self._last_taking or max(self.takings, default=None))
+    def _note_clawback(
+        self, reason: ClawbackReason, grant: Grant | None, amount: int, *, was_lapsed: bool = False
+    ) -> None:
+        taking_id = self._last_clawback = new_id(self.now, self._last_clawback or max(self.clawbacks, default=None))
         grant_id = grant.id if grant else None
-        taking = Taking(
-            taking_id, self.account.id, claim.source, claim.is_reversal, claim.month, grant_id, was_lapsed, amount
+        clawback = Clawback(
+            taking_id, self.account.id, reason.source, reason.is_reversal, reason.month, grant_id, was_lapsed, amount
         )
-        self.takings[taking.id] = taking
-        self.changed.add(taking)
+        self.clawbacks[clawback.id] = clawback
+        self.changed.add(clawback)
 
-    def _reduce(self, taking: Taking, at_most: int) -> int:
-        part = min(taking.amount, at_most)
-        taking.amount -= part
-        self.changed.add(taking)
-        if taking.grant_id is None and taking.source.startswith(OVERDRAFT):
+    def _reduce(self, clawback: Clawback, at_most: int) -> int:
+        part = min(clawback.amount, at_most)
+        clawback.amount -= part
+        self.changed.add(clawback)
+        if clawback.grant_id is None and clawback.source.startswith(OVERDRAFT):
             self.overdrafts_paid += part
         return part
 
@@ -93,12 +108,12 @@ class Movements:
         paid = 0
         live = deque(in_spending_order(grant for grant in grants if not grant.expired_by(at)))
         paid_for = in_spending_order(grant for grant in grants if grant.source)
-        debts = (each for each in self.takings.values() if each.grant_id is None and each.amount)
-        for debt in sorted(debts, key=lambda taking: taking.id):
-            parts = self._draw_from((grant for grant in paid_for if debt.claim.is_on(grant)), debt.amount)
-            for grant, part in parts + self._draw_in_turn(live, debt.amount - total(parts)):
+        debts = (each for each in self.clawbacks.values() if each.grant_id is None and each.amount)
+        for debt in sorted(debts, key=lambda clawback: clawback.id):
+            parts = self._draw_from((grant for grant in paid_for if debt.reason.is_on(grant)), debt.amount)
+            for grant, part in parts + self._draw_from_queue(live, debt.amount - total(parts)):
                 paid += self._reduce(debt, part)
-                self._note_taking(debt.claim, grant, part, was_lapsed=grant.expired_by(at))
+                self._note_clawback(debt.reason, grant, part, was_lapsed=grant.expired_by(at))
         return paid
 
     def _post_paydown(self, amount: int, cause: Cause) -> None:
@@ -118,12 +133,12 @@ class Movements:
 
     def _look_again_by(self, moment: datetime | None) -> None:
         if moment is not None:
-            self.account.due_at = min(moment, self.account.due_at or _NEVER)
+            self.account.due_at = min(moment, self.account.due_at or moment)
 
     # Moving credits between grants and the balance
 
     def _draw_available(self, amount: int) -> Parts:
-        if amount > self.account.available:
+        if not self.account.can_afford(amount):
             available = format_credits(self.account.available)
             raise TooFewCredits(
                 "insufficient_credits",
@@ -135,12 +150,12 @@ class Movements:
     def _draw(self, amount: int) -> Parts:
         if self._queued != len(self.grants):
             self._queue, self._queued = deque(in_spending_order(self.grants.values())), len(self.grants)
-        parts = self._draw_in_turn(self._queue, amount)
+        parts = self._draw_from_queue(self._queue, amount)
         if total(parts) != amount:
             raise RuntimeError("an account's grants do not add up to its balance: run `creditd audit`")
         return parts
 
-    def _draw_in_turn(self, queue: deque[Grant], amount: int) -> Parts:
+    def _draw_from_queue(self, queue: deque[Grant], amount: int) -> Parts:
         """Grants leave the queue once they are empty, so many draws together pass each grant once."""
         parts = self._draw_from(queue, amount)
         while queue and not queue[0].remaining:
@@ -198,5 +213,8 @@ def total(parts: Iterable[tuple[Grant, int]]) -> int:
 
 
 def in_spending_order(grants: Iterable[Grant]) -> list[Grant]:
-    """Those with something left: the soonest to expire first, then the oldest."""
-    return sorted({g for g in grants if g.remaining}, key=lambda g: (g.expires_at or _NEVER, g.id.int))
+    """The grants that have credits left, sorted as Postgres sorts them by `SPENDING_ORDER`."""
+    left = list({grant for grant in grants if grant.remaining})
+    if len(left) > 1:
+        left.sort(key=lambda grant: [(value is None, value) for value in _order_fields(grant)])
+    return left

@@ -21,7 +21,7 @@ Result = TypeVar("Result")
 
 Execute = Callable[[bool, Sequence[Item]], Awaitable[Sequence[Result | Exception]]]
 # A request's items travel together, and so keep their order.
-OwnLane = Batcher[Sequence[Item], list[Result | Exception]]
+AccountQueue = Batcher[Sequence[Item], list[Result | Exception]]
 
 MAX_LOCKED_S = 6  # that a command waits for its account
 MAX_WAIT_S = REQUEST_S - 1  # for any reason, so that its request has time to answer for other accounts
@@ -30,51 +30,51 @@ _MAX_BATCH = 1000
 _AT_ONCE = 2  # connections for all the culprits, and as many for all the suspects
 
 
-class Aside(Generic[Item, Result]):
+class Quarantine(Generic[Item, Result]):
     def __init__(self, pool: Pool, execute: Execute[Item, Result]) -> None:
         self._pool = pool
         self._execute = execute
         self._locks = LockWatch(pool)
         self._culprits, self._suspects = asyncio.Semaphore(_AT_ONCE), asyncio.Semaphore(_AT_ONCE)
-        self.lanes: WeakValueDictionary[str, OwnLane[Item, Result]] = WeakValueDictionary()
+        self.queues: WeakValueDictionary[str, AccountQueue[Item, Result]] = WeakValueDictionary()
 
-    async def take_in(self, accounts: Collection[str], stall: Stalled) -> dict[str, OwnLane[Item, Result]]:
+    async def take_in(self, accounts: Collection[str], stall: Stalled) -> dict[str, AccountQueue[Item, Result]]:
         """A stalled batch's culprits. With none in sight, each account must show that it is not the one."""
         locked = await find_locked(self._pool, accounts) if isinstance(stall, Locked) else ()
         is_suspect = not locked and len(accounts) > 1
         return {
-            account: self.lanes.setdefault(
+            account: self.queues.setdefault(
                 account, Batcher(partial(self._run, account, is_suspect), limit=_MAX_BATCH, weigh=len, count=len)
             )
             for account in locked or accounts
         }
 
     async def submit(
-        self, lane: OwnLane[Item, Result], items: Sequence[Item], asked_at_s: float
+        self, queue: AccountQueue[Item, Result], items: Sequence[Item], asked_at_s: float
     ) -> list[Result | Exception]:
         gives_up_at_s = time.monotonic() + MAX_LOCKED_S
         try:
             async with asyncio.timeout(asked_at_s + MAX_WAIT_S - time.monotonic()):
                 while time.monotonic() < gives_up_at_s:
                     with suppress(Locked):
-                        return await lane.submit(items)
+                        return await queue.submit(items)
         except TimeoutError:
             raise Unavailable("database_unavailable", "Postgres took too long. It is safe to try again.") from None
         raise Unavailable("account_busy", "Another transaction has this account locked. It is safe to try again.")
 
     async def close(self) -> None:
-        for lane in list(self.lanes.values()):
-            await lane.close()
+        for queue in list(self.queues.values()):
+            await queue.close()
         await self._locks.close()
 
     async def _run(self, account: str, is_suspect: bool, parts: list[Sequence[Item]]) -> list[list[Result | Exception]]:
         if not await self._locks.comes_free(account, within_s=1):
             raise Locked
-        results = await as_one_batch(partial(self._take_turn, is_suspect), parts)
-        self.lanes.pop(account, None)
+        results = await as_one_batch(partial(self._try, is_suspect), parts)
+        self.queues.pop(account, None)
         return results
 
-    async def _take_turn(self, is_suspect: bool, items: Sequence[Item]) -> list[Result | Exception]:
+    async def _try(self, is_suspect: bool, items: Sequence[Item]) -> list[Result | Exception]:
         """A suspect first has a shared batch's short time, so that the innocent never queue behind a long try."""
         if is_suspect:
             with suppress(TooSlow):

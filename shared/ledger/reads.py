@@ -11,11 +11,11 @@ from shared.ledger.model import Account, Entry, EntryType, Grant, Hold, first_id
 from shared.ledger.store import (
     ACCOUNT_COLUMNS,
     ENTRY_COLUMNS,
-    GRANT_COLUMNS,
     HOLD_COLUMNS,
     account_from,
     entry_from,
     hold_from,
+    open_grants_of,
 )
 from shared.postgres.database import Reader, any_of
 from shared.postgres.pool import Pool
@@ -44,10 +44,6 @@ async def due_accounts(pool: Pool, now: datetime, limit: int) -> list[str]:
         "SELECT id FROM accounts WHERE due_at <= $1 ORDER BY due_at LIMIT $2 FOR NO KEY UPDATE SKIP LOCKED", now, limit
     )
     return [row[0] for row in rows]
-
-
-async def find_entry(reader: Reader, account: str, entry_id: UUID | None) -> Entry:
-    return (await find_entries(reader, [(account, entry_id)]))[0]
 
 
 async def find_entries(reader: Reader, keys: Collection[tuple[str, UUID | None]]) -> list[Entry]:
@@ -103,18 +99,15 @@ def _matching(account: str, kind: EntryType | None, before: UUID | None, search:
     return " AND ".join(part.replace("$n", f"${n}") for n, part in enumerate(asked, start=1)), list(asked.values())
 
 
-async def find_hold(pool: Pool, hold_id: UUID) -> Hold:
-    [found] = await find_holds(pool, [hold_id])
-    if isinstance(found, NotFound):
-        raise found
-    return found
-
-
 async def find_holds(pool: Pool, ids: Sequence[UUID]) -> list[Hold | NotFound]:
     """As they are stored: one may have timed out since."""
     rows = await pool.fetch(f"SELECT {HOLD_COLUMNS} FROM holds WHERE id = {any_of('$1', 'uuid')}", ids)
     found = {row[0]: hold_from(row) for row in rows}
-    return [found.get(key) or NotFound("hold_not_found", f"There is no hold {key}.") for key in ids]
+    return [found.get(key) or no_such_hold(key) for key in ids]
+
+
+def no_such_hold(hold_id: UUID) -> NotFound:
+    return NotFound("hold_not_found", f"There is no hold {hold_id}.")
 
 
 async def list_active_holds(pool: Pool, account: str, *, limit: int, offset: int = 0) -> list[Hold]:
@@ -131,10 +124,5 @@ async def list_active_holds(pool: Pool, account: str, *, limit: int, offset: int
 
 async def list_open_grants(pool: Pool, account: str, *, limit: int, offset: int = 0) -> list[Grant]:
     """In the order in which they will be spent."""
-    rows = await pool.fetch(
-        f"SELECT {GRANT_COLUMNS} FROM grants WHERE account = $1 AND is_open ORDER BY expires_at, id LIMIT $2 OFFSET $3",
-        account,
-        limit,
-        offset,
-    )
+    rows = await pool.fetch(f"{open_grants_of('$1')} LIMIT $2 OFFSET $3", account, limit, offset)
     return [Grant(*row) for row in rows]

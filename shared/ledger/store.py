@@ -1,4 +1,4 @@
-"""The ledger's tables: the statements that books are read and written with, and records from rows."""
+"""The ledger's tables: the statements that a unit of work reads and writes with, and records from rows."""
 
 from typing import Any, cast
 
@@ -6,13 +6,15 @@ import msgspec
 from asyncpg import Record
 from msgspec.structs import replace
 
-from shared.ledger.model import Account, Entry, Grant, Hold, Portions, Taking, Units
+from shared.ledger.model import SPENDING_ORDER, Account, Clawback, Entry, Grant, GrantAmounts, Hold, Units
+from shared.postgres.database import any_of
+from shared.postgres.isolation import LOCK_WAIT_MS
 
 ACCOUNT_COLUMNS = ", ".join(Account.__struct_fields__)
 GRANT_COLUMNS = ", ".join(Grant.__struct_fields__)
 ENTRY_COLUMNS = ", ".join(Entry.__struct_fields__)
 HOLD_COLUMNS = ", ".join(Hold.__struct_fields__)
-TAKING_COLUMNS = ", ".join(Taking.__struct_fields__)
+CLAWBACK_COLUMNS = ", ".join(Clawback.__struct_fields__)
 
 
 def _or_zero(columns: str, *counts: str) -> str:
@@ -24,17 +26,52 @@ _ACCOUNT_VALUES = _or_zero(ACCOUNT_COLUMNS, "balance", "held", "deficit", "purch
     "entry_counts", "coalesce(entry_counts, '{}')"
 )
 
-# Creates what is missing, locks in the order given, and returns each row as it is once locked.
-LOCK = f"""
-INSERT INTO accounts (id) SELECT unnest($1::text[])
-ON CONFLICT (id) DO UPDATE SET held = accounts.held
-RETURNING {ACCOUNT_COLUMNS}
+FIRST_GRANTS = 2  # how many of an account's grants are read along with it. More are loaded if they fall short
+
+
+def open_grants_of(account: str) -> str:
+    """A query for the grants that have credits left, in spending order. `account` is an SQL expression."""
+    return (
+        f"SELECT {GRANT_COLUMNS} FROM grants WHERE account = {account} AND is_open ORDER BY {', '.join(SPENDING_ORDER)}"
+    )
+
+
+# Creates missing accounts, and locks them all in the order given. The update gives each row a new version.
+LOCK_ONLY = """
+INSERT INTO accounts (id) SELECT unnest($1::text[]) ON CONFLICT (id) DO UPDATE SET held = accounts.held
+"""
+LOCK = f"{LOCK_ONLY} RETURNING {ACCOUNT_COLUMNS}"
+
+# All that most commands need, in one round trip: accounts with their versions and first grants, keys, and holds.
+READ = f"""
+SELECT ARRAY(
+    SELECT ROW(xmin::text, ROW({ACCOUNT_COLUMNS}), ARRAY(
+        SELECT ROW({GRANT_COLUMNS}) FROM ({open_grants_of("accounts.id")} LIMIT {FIRST_GRANTS}) AS first_grants
+    )) FROM accounts WHERE id = {any_of("$1")}
+), ARRAY(
+    SELECT ROW(id, request, result) FROM idempotency_keys WHERE id = {any_of("$2")}
+), ARRAY(
+    SELECT ROW({HOLD_COLUMNS}) FROM holds WHERE id = {any_of("$3", "uuid")}
+)
 """
 
+# Locks the accounts that still have the version that was read, and selects the others. It never waits for an account:
+# one that another transaction has locked counts as changed. The lock timeout is for the writes that follow it.
+CHANGED_ACCOUNTS = f"""
+SELECT seen.id FROM set_config('lock_timeout', '{LOCK_WAIT_MS}', true),
+    json_to_recordset($1) AS seen (id text, version xid)
+    LEFT JOIN LATERAL (
+        SELECT true AS locked FROM accounts WHERE id = seen.id AND xmin = seen.version FOR NO KEY UPDATE SKIP LOCKED
+    ) AS found ON true
+WHERE locked IS NULL
+"""
+
+# A refused spend also updates the account's row. If an earlier attempt is still on its way to Postgres, its version
+# check then fails, so nobody is charged after a 402.
+RENEW_VERSIONS = "UPDATE accounts SET held = held WHERE id = ANY(ARRAY(SELECT json_array_elements_text($1)))"
+
 NEXT_TO_SPEND = f"""
-SELECT next.* FROM unnest($1::text[]) AS wanted (account), LATERAL (
-    SELECT {GRANT_COLUMNS} FROM grants WHERE account = wanted.account AND is_open ORDER BY expires_at, id LIMIT $2
-) AS next
+SELECT next.* FROM unnest($1::text[]) AS wanted (account), LATERAL ({open_grants_of("wanted.account")} LIMIT $2) AS next
 """
 
 NEXT_DUE = """
@@ -76,8 +113,8 @@ ON CONFLICT (id) DO UPDATE SET status = excluded.status, entry_id = excluded.ent
     meter = excluded.meter
 """
 
-SAVE_TAKINGS = f"""
-INSERT INTO takings ({TAKING_COLUMNS}) SELECT {TAKING_COLUMNS} FROM json_populate_recordset(NULL::takings, $1)
+SAVE_CLAWBACKS = f"""
+INSERT INTO takings ({CLAWBACK_COLUMNS}) SELECT {CLAWBACK_COLUMNS} FROM json_populate_recordset(NULL::takings, $1)
 ON CONFLICT (id) DO UPDATE SET amount = excluded.amount
 """
 
@@ -88,7 +125,7 @@ ON CONFLICT (account, source) DO UPDATE SET credits = late_payments.credits + ex
 """
 
 _decode_counts = msgspec.json.Decoder(dict[str, int]).decode
-_decode_portions = msgspec.json.Decoder(Portions).decode
+_decode_portions = msgspec.json.Decoder(GrantAmounts).decode
 _decode_units = msgspec.json.Decoder(Units).decode
 
 

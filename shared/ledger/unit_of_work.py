@@ -1,55 +1,121 @@
-"""Books in a transaction: lock the accounts, load what the rules will touch, write all changes at once."""
+"""The unit of work: load some accounts, let the rules change them in memory, and write every change in one statement.
+
+Whoever changes anything of an account's also updates its row, which gives the row a new version (`xmin`). So there are
+two ways to know that what was loaded is still true when it is written. `lock` keeps other writers out. `read` notes
+each version, and `save` then writes nothing if one of them has changed.
+"""
 
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import asynccontextmanager
 from datetime import datetime
 from typing import Self
 from uuid import UUID
 
+import structlog
+from msgspec import Struct
+
 from shared.core.clock import Clock
 from shared.ledger import store
-from shared.ledger.account_ledger import Book
-from shared.ledger.model import Account, Entry, Grant, Hold, Taking
-from shared.ledger.store import GRANT_COLUMNS, HOLD_COLUMNS, account_from, hold_from
-from shared.postgres.database import Write, write
-from shared.postgres.idempotency import Attempt, Success, find_successes
+from shared.ledger.account_ledger import AccountLedger
+from shared.ledger.model import Account, Clawback, Entry, Grant, Hold
+from shared.ledger.store import FIRST_GRANTS, GRANT_COLUMNS, HOLD_COLUMNS, account_from, hold_from
+from shared.postgres.database import Write, is_outage, write, write_unless
+from shared.postgres.idempotency import IdempotencyKey, IdempotencyRecord, find_records
 from shared.postgres.pool import Connection
 
 _FOR_SOURCES = "source = ANY($1) AND account = ANY($2)"
 
-Follower = Callable[[Collection[Book]], Write]  # writes what else a change of these calls for
+log = structlog.get_logger()
 
-FIRST_GRANTS = 2  # of an account, that are loaded to spend from. If they fall short, more are
-_CLOSED_AT_ONCE = 1000  # grants, and holds
+SaveHook = Callable[[Collection[AccountLedger]], Write]  # gives more rows to write along with the ledger's own
+
+_CLOSED_AT_ONCE = 1000  # grants, and as many holds
 
 
-class Books:
-    """An account may have any number of grants, so only those in play are ever loaded."""
+class NeedsLock(Exception):
+    """The work must be done again under locks. Nothing has been written."""
+
+
+class WriteConflict(NeedsLock):
+    """Its arguments are the accounts that another transaction has changed, or has locked."""
+
+
+class _Version(Struct):
+    id: str
+    version: str
+
+
+class UnitOfWork:
+    """An account may have any number of grants and holds, so only those that the work touches are loaded."""
 
     def __init__(self, connection: Connection, accounts: Iterable[Account], now: datetime) -> None:
         self._connection = connection
-        self._books = {account.id: Book(account, now) for account in accounts}
+        self._books = {account.id: AccountLedger(account, now) for account in accounts}
         self.now = now
-        self.followers: Sequence[Follower] = ()
+        self.hooks: Sequence[SaveHook] = ()
+        # `read` fills these. A grant or a hold reaches its account's ledger only when it is asked for.
+        self._versions: list[_Version] = []
+        self._first_grants: dict[str, list[Grant]] = {}
+        self._holds: dict[UUID, Hold] = {}
+        self._records: dict[str, IdempotencyRecord] | None = None
 
     @classmethod
     async def lock(cls, connection: Connection, accounts: Iterable[str], clock: Clock) -> Self:
-        """Lock accounts, always in one order, and bring them up to the present."""
+        """Lock accounts, always in one order, and post whatever has fallen due in them."""
         ids = sorted(set(accounts))
         rows = await connection.fetch(store.LOCK, ids) if ids else []
         books = cls(connection, map(account_from, rows), clock.now())
         await books._bring_up_to_date()
         return books
 
+    @classmethod
+    async def read(
+        cls,
+        connection: Connection,
+        accounts: Collection[str],
+        attempts: Collection[IdempotencyKey],
+        holds: Collection[UUID],
+        clock: Clock,
+    ) -> Self:
+        """Read accounts along with these keys and holds, and post whatever has fallen due. This takes no lock."""
+        keys = [attempt.id for attempt in attempts]
+        [(rows, records, found)] = await connection.fetch(store.READ, list(accounts), keys, list(holds))
+        if len(rows) < len(accounts):  # an account is new, and locking it makes its row
+            raise NeedsLock
+        books = cls(connection, (account_from(account) for _, account, _ in rows), clock.now())
+        books._versions = [_Version(account[0], version) for version, account, _ in rows]
+        books._first_grants = {account[0]: [Grant(*grant) for grant in grants] for _, account, grants in rows}
+        books._holds = {row[0]: hold_from(row) for row in found}
+        books._records = {row[0]: IdempotencyRecord(*row) for row in records}
+        async with books.blaming_conflicts():
+            await books._bring_up_to_date()
+        return books
+
+    @asynccontextmanager
+    async def blaming_conflicts(self) -> AsyncIterator[None]:
+        """Without a lock, rows that were read before and after another commit may not add up, and a rule then raises.
+
+        Such an error becomes a `WriteConflict`, but only if an account really has changed. Any other is a fault.
+        """
+        try:
+            yield
+        except Exception as error:
+            if isinstance(error, NeedsLock) or is_outage(error) or self._connection.is_in_transaction():
+                raise
+            log.warning("a batch failed without locks, and its accounts are checked for changes", error=repr(error))
+            await self._write_unless_changed()
+            raise
+
     async def _bring_up_to_date(self) -> None:
         if owing := [account for account, book in self._books.items() if book.account.deficit]:
-            await self._load_takings("account = ANY($1) AND grant_id IS NULL", owing)
+            await self._load_clawbacks("account = ANY($1) AND grant_id IS NULL", owing)
         await self._catch_up()
 
-    def __getitem__(self, account: str) -> Book:
+    def __getitem__(self, account: str) -> AccountLedger:
         return self._books[account]
 
-    def __iter__(self) -> Iterator[Book]:
+    def __iter__(self) -> Iterator[AccountLedger]:
         return iter(self._books.values())
 
     @property
@@ -80,8 +146,8 @@ class Books:
     async def load_taken_for(self, sources: Collection[str]) -> None:
         """Load what was taken back for these payments, and the grants it was taken from."""
         if sources:
-            takings = await self._load_takings(_FOR_SOURCES, list(sources), list(self._books))
-            await self._load_grants_by_id(taking.grant_id for taking in takings if taking.grant_id)
+            clawbacks = await self._load_clawbacks(_FOR_SOURCES, list(sources), list(self._books))
+            await self._load_grants_by_id(clawback.grant_id for clawback in clawbacks if clawback.grant_id)
 
     async def load_to_undo(self, spends: Collection[Entry]) -> None:
         """Load what has been undone of these spends, the grants that they drew on, and the claims on those."""
@@ -95,23 +161,23 @@ class Books:
         grants, seen = {grant for spend in spends for grant in self._drawn_on_by(spend)}, set[Grant]()
         while grants:  # what those claims took may have claims on it too
             seen |= grants
-            claims = await self._load_claims_on(grants)
-            await self._load_grants_by_id(claim.grant_id for claim in claims if claim.grant_id)
-            grants = {self[claim.account].grants[claim.grant_id] for claim in claims if claim.grant_id} - seen
+            clawbacks = await self._load_clawbacks_on(grants)
+            await self._load_grants_by_id(reason.grant_id for reason in clawbacks if reason.grant_id)
+            grants = {self[reason.account].grants[reason.grant_id] for reason in clawbacks if reason.grant_id} - seen
 
-    async def _load_claims_on(self, grants: Collection[Grant]) -> list[Taking]:
-        claims = []
+    async def _load_clawbacks_on(self, grants: Collection[Grant]) -> list[Clawback]:
+        clawbacks = []
         if sources := {grant.source for grant in grants if grant.source}:
-            claims += await self._load_takings(_FOR_SOURCES, list(sources), list(self._books))
+            clawbacks += await self._load_clawbacks(_FOR_SOURCES, list(sources), list(self._books))
         if months := {(grant.account, grant.month) for grant in grants if grant.month}:
             condition = "month IS NOT NULL AND (account, month) IN (SELECT * FROM unnest($1::text[], $2::bigint[]))"
-            claims += await self._load_takings(condition, *zip(*months, strict=True))
-        return claims
+            clawbacks += await self._load_clawbacks(condition, *zip(*months, strict=True))
+        return clawbacks
 
     def _drawn_on_by(self, spend: Entry) -> list[Grant]:
         """Its own grants, and those that have paid what it owed."""
         book = self[spend.account]
-        paid_by = (each.grant_id for each in book.takings.values() if each.source == spend.debt and each.grant_id)
+        paid_by = (each.grant_id for each in book.clawbacks.values() if each.source == spend.debt and each.grant_id)
         return [book.grants[key] for key in (*paid_by, *(grant_id for grant_id, _ in spend.portions or ()))]
 
     async def load_to_close(self, account_id: str) -> None:
@@ -125,17 +191,18 @@ class Books:
             _CLOSED_AT_ONCE,
         )
 
-    async def find_successes(self, attempts: Collection[Attempt]) -> dict[str, Success]:
-        """Under the accounts' locks, no other process can be using these keys."""
-        return await find_successes(self._connection, attempts)
+    async def find_records(self, attempts: Collection[IdempotencyKey]) -> dict[str, IdempotencyRecord]:
+        """The first success under each of these keys. A key belongs to one account, whose lock or version guards it."""
+        return await find_records(self._connection, attempts) if self._records is None else self._records
 
     async def load_holds(self, ids: Collection[UUID]) -> None:
-        if ids:
-            await self._load_holds("id = ANY($1)", list(ids))
+        await self._keep_holds(self._holds[key] for key in ids if key in self._holds)
+        if unread := [key for key in ids if key not in self._holds]:
+            await self._load_holds("id = ANY($1)", unread)
 
     async def save(self, *also: Write) -> list[str]:
         """Write every change, along with the caller's own. Returns the accounts that changed."""
-        also += tuple(follow(self._books.values()) for follow in self.followers)
+        also += tuple(hook(self._books.values()) for hook in self.hooks)
         books = [b for b in self._books.values() if b.changed or b.entries or b.is_marked]
         changed = [record for book in books for record in book.changed]
         entries, totals = self.entries, Counter[str]()
@@ -149,25 +216,31 @@ class Books:
             for source, amount in book.paid_while_closed.items()
         ]
         accounts = [book.account.id for book in books]
-        await self._write(
-            accounts,
+        writes = (
             Write(store.SAVE_ENTRIES, entries),
             Write(
                 store.SAVE_TOTALS, [{"day": self.now.date(), "type": kind, "amount": n} for kind, n in totals.items()]
             ),
             Write(store.SAVE_GRANTS, [record for record in changed if isinstance(record, Grant)]),
             Write(store.SAVE_HOLDS, [record for record in changed if isinstance(record, Hold)]),
-            Write(store.SAVE_TAKINGS, [record for record in changed if isinstance(record, Taking)]),
+            Write(store.SAVE_CLAWBACKS, [record for record in changed if isinstance(record, Clawback)]),
             Write(store.SAVE_ACCOUNTS, [book.account for book in books]),
             Write(store.SAVE_LATE_PAYMENTS, late),
             *also,
         )
+        if self._versions:
+            await self._write_unless_changed(Write(store.RENEW_VERSIONS, self._books.keys() - accounts), *writes)
+        else:
+            await write(self._connection, *writes)
         return accounts
 
-    async def _write(self, changed: Collection[str], *writes: Write) -> None:
-        await write(self._connection, *writes)
+    async def _write_unless_changed(self, *writes: Write) -> None:
+        if conflicts := await write_unless(self._connection, Write(store.CHANGED_ACCOUNTS, self._versions), *writes):
+            raise WriteConflict(*conflicts)
 
     async def _next_to_spend(self, accounts: list[str], limit: int) -> list[Grant]:
+        if self._first_grants and limit == FIRST_GRANTS:
+            return self._keep(grant for account in accounts for grant in self._first_grants[account])
         return await self._load_grants(store.NEXT_TO_SPEND, accounts, limit)
 
     async def _catch_up(self) -> None:
@@ -194,13 +267,15 @@ class Books:
         return [self._books[grant.account].grants.setdefault(grant.id, grant) for grant in grants]
 
     async def _load_grants_by_id(self, ids: Iterable[UUID]) -> None:
-        if wanted := list(set(ids)):
-            await self._load_grants(f"SELECT {GRANT_COLUMNS} FROM grants WHERE id = ANY($1)", wanted)
+        if wanted := set(ids):
+            at_hand = self._keep(each for grants in self._first_grants.values() for each in grants if each.id in wanted)
+            if unread := list(wanted - {grant.id for grant in at_hand}):
+                await self._load_grants(f"SELECT {GRANT_COLUMNS} FROM grants WHERE id = ANY($1)", unread)
 
-    async def _load_takings(self, condition: str, *arguments: object) -> list[Taking]:
-        query = f"SELECT {store.TAKING_COLUMNS} FROM takings WHERE amount > 0 AND {condition}"
-        takings = [Taking(*row) for row in await self._connection.fetch(query, *arguments)]
-        return [self[taking.account].takings.setdefault(taking.id, taking) for taking in takings]
+    async def _load_clawbacks(self, condition: str, *arguments: object) -> list[Clawback]:
+        query = f"SELECT {store.CLAWBACK_COLUMNS} FROM takings WHERE amount > 0 AND {condition}"
+        clawbacks = [Clawback(*row) for row in await self._connection.fetch(query, *arguments)]
+        return [self[clawback.account].clawbacks.setdefault(clawback.id, clawback) for clawback in clawbacks]
 
     async def _load_holds(self, condition: str, *arguments: object) -> None:
         rows = await self._connection.fetch(f"SELECT {HOLD_COLUMNS} FROM holds WHERE {condition}", *arguments)

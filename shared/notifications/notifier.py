@@ -11,7 +11,7 @@ from shared.catalog import Catalog
 from shared.core.clock import format_time
 from shared.core.credits import format_credits, parse_credits
 from shared.identity.accounts import org_id_of
-from shared.ledger.account_ledger import Book
+from shared.ledger.account_ledger import AccountLedger
 from shared.ledger.allowance import ALLOWANCE
 from shared.ledger.model import Account, Entry, new_id
 from shared.ledger.movements import Stage
@@ -26,7 +26,7 @@ _encode = msgspec.json.Encoder(decimal_format="number").encode
 
 
 class Message(NamedTuple):
-    book: Book
+    book: AccountLedger
     type: str
     data: Mapping[str, object] = {}
     standing: Account | None = None  # default: as the book has it in the end
@@ -36,11 +36,11 @@ class Notifier:
     def __init__(self, catalog: Catalog) -> None:
         self._threshold = parse_credits(catalog.low_balance, zero=True)
 
-    def follow(self, books: Collection[Book]) -> Write:
+    def follow(self, books: Collection[AccountLedger]) -> Write:
         """For what the ledger has done."""
         return saving_messages(message for book in books for message in self._of_book(book))
 
-    def _of_book(self, book: Book) -> Iterator[Message]:
+    def _of_book(self, book: AccountLedger) -> Iterator[Message]:
         book.end_stage()
         for stage in book.stages:
             for entry in filter(_is_grant, stage.entries):
@@ -51,7 +51,7 @@ class Notifier:
             if taken:
                 yield Message(book, "credits.reversed", {"amount": format_credits(-taken), "reference_id": payment})
 
-    def _crossings(self, book: Book, stage: Stage) -> Iterator[Message]:
+    def _crossings(self, book: AccountLedger, stage: Stage) -> Iterator[Message]:
         """From the level that the app last heard of. A new account's first balance has crossed nothing."""
         account, level = book.account, self._level(stage.after.balance)
         before = account.level or (level if book.opening_balance is None else self._level(book.opening_balance))
@@ -74,7 +74,7 @@ def _is_grant(entry: Entry) -> bool:
     return entry.type in _GRANTS and entry.amount > 0 and entry.reference_type != ALLOWANCE
 
 
-def subscription_change(book: Book, current: views.Current) -> Iterator[Message]:
+def subscription_change(book: AccountLedger, current: views.Current) -> Iterator[Message]:
     """One, if the API would now answer otherwise than the app last heard."""
     digest = hashlib.blake2b(_encode(current.subscription), digest_size=8).hexdigest() if current.subscription else None
     if digest != book.account.subscription_told:
@@ -97,7 +97,7 @@ def _draft(message: Message) -> Draft:
         "user_id": user_id,
         "org_id": org_id,
         "sequence": account.sequence,
-        "balance": views.Balance.of(message.standing or book.as_visited(), user_id),
+        "balance": views.Balance.of(message.standing or book.with_allowance(), user_id),
         **message.data,
     }
     body = _encode({"type": message.type, "timestamp": format_time(book.now), "data": data})

@@ -31,7 +31,7 @@ class Sender:
     async def work(self) -> None:
         try:
             while not self._stopping:
-                if not await self._turn():
+                if not await self._poll():
                     await asyncio.sleep(1)
                 elif self._sending:
                     await asyncio.wait(self._sending, timeout=_IDLE_S, return_when=asyncio.FIRST_COMPLETED)
@@ -39,14 +39,14 @@ class Sender:
                     await asyncio.sleep(_IDLE_S)
             if self._sending:
                 await asyncio.wait(self._sending, timeout=_DRAIN_S)
-                await self._turn()
+                await self._poll()
         finally:
             for task in self._sending:
                 task.cancel()
             await asyncio.gather(*self._sending, return_exceptions=True)
             await self._endpoint.aclose()
 
-    async def _turn(self) -> bool:
+    async def _poll(self) -> bool:
         """Record what has been answered, and fill the room that it leaves. False if Postgres failed."""
         try:
             if answered := {task for task in self._sending if task.done()}:

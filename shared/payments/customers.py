@@ -2,7 +2,6 @@
 
 from collections.abc import Collection
 
-from compat import keep_released_names
 from shared.postgres.database import Reader
 
 
@@ -24,6 +23,3 @@ async def mark_deleted(writer: Reader, customers: Collection[str]) -> None:
     """Their accounts get a new customer at the next checkout. The link stays, for late events."""
     if customers:
         await writer.execute("UPDATE customers SET deleted = true WHERE id = ANY($1)", list(customers))
-
-
-keep_released_names(__name__)

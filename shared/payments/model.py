@@ -8,9 +8,9 @@ from msgspec import Struct
 
 from shared.core.clock import from_unix
 from shared.core.credits import format_credits
-from shared.gateway.facts import Checkout, Mode, PaymentStatus, is_invoice
-from shared.ledger.account_ledger import Book
-from shared.ledger.model import Cause, Claim
+from shared.gateway.facts import Mode, PaymentFact, PaymentStatus, is_invoice
+from shared.ledger.account_ledger import AccountLedger
+from shared.ledger.model import Cause, ClawbackReason
 from shared.payments.reversals import reversed_credits
 
 FIRST_CHECK = timedelta(minutes=1)  # how long a payment is pending before we ask Stripe about it
@@ -51,18 +51,18 @@ class Payment(Struct):
     tax_cents: int | None = None  # within the total. None until it is completed, and if the first release did that
 
     @classmethod
-    def first_heard_of(cls, checkout: Checkout, now: datetime) -> Self:
+    def first_heard_of(cls, fact: PaymentFact, now: datetime) -> Self:
         return cls(
-            checkout.id,
-            checkout.account,
-            checkout.mode,
+            fact.id,
+            fact.account,
+            fact.mode,
             "pending",
-            checkout.credits,
-            checkout.total_cents,
-            checkout.currency,
-            from_unix(checkout.created),
+            fact.credits,
+            fact.total_cents,
+            fact.currency,
+            from_unix(fact.created),
             check_at=now + FIRST_CHECK,
-            expiring=checkout.expiring,
+            expiring=fact.expiring,
         )
 
     @property
@@ -79,19 +79,19 @@ class Payment(Struct):
         lasting = self.credits - sum(expiring.values())
         return amounts | {None: lasting} if lasting or not amounts else amounts
 
-    def hear(self, checkout: Checkout, now: datetime) -> None:
+    def merge(self, fact: PaymentFact, now: datetime) -> None:
         """Move forward, never back. The account, the credits and their expiry stay as they were quoted."""
-        self.subscription = checkout.subscription or self.subscription
-        if _PROGRESS.index(checkout.status) > _PROGRESS.index(self.status):
-            self.status = checkout.status
+        self.subscription = fact.subscription or self.subscription
+        if _PROGRESS.index(fact.status) > _PROGRESS.index(self.status):
+            self.status = fact.status
             self.check_at = None
             if self.status == "completed":
                 self.completed_at = now
-                self.total_cents, self.tax_cents = checkout.total_cents, checkout.tax_cents
-                self.currency = checkout.currency or self.currency
+                self.total_cents, self.tax_cents = fact.total_cents, fact.tax_cents
+                self.currency = fact.currency or self.currency
 
 
-class PurchaseChange(Struct, frozen=True):
+class PurchasePosting(Struct, frozen=True):
     """The difference between what a paid purchase is worth and what the ledger holds for it."""
 
     payment: Payment
@@ -108,7 +108,7 @@ class PurchaseChange(Struct, frozen=True):
     def account(self) -> str:
         return self.payment.account
 
-    def give(self, book: Book) -> None:
+    def give(self, book: AccountLedger) -> None:
         payment = self.payment
         if self.is_new:
             cause = self._cause(f"Purchased {format_credits(payment.credits)} credits")
@@ -117,11 +117,11 @@ class PurchaseChange(Struct, frozen=True):
             book.restore(-self.to_take, payment.session_id, self._cause(RESTORED))
             payment.reversed += self.to_take
 
-    def take(self, book: Book) -> None:
+    def take(self, book: AccountLedger) -> None:
         if self.to_take > 0:
             source = self.payment.session_id
             own = [grant for grant in book.grants.values() if grant.source == source]
-            book.take_back(self.to_take, Claim(source), [own], self._cause(REVERSED))
+            book.take_back(self.to_take, ClawbackReason(source), [own], self._cause(REVERSED))
             self.payment.reversed += self.to_take
 
     def _cause(self, description: str) -> Cause:

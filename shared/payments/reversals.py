@@ -5,7 +5,6 @@ from fractions import Fraction
 
 from msgspec import Struct
 
-from compat import keep_released_names
 from shared.gateway.facts import RefundedCharge, Reversal, ReversalKind
 from shared.postgres.database import Reader, Write
 
@@ -129,6 +128,3 @@ async def load_reversed_cents(
         payment: sum(reversal.cents_of(*totals.get(payment, (0, ""))) for reversal in counted)
         for payment, counted in (await load_counted(reader, payments)).items()
     }
-
-
-keep_released_names(__name__)

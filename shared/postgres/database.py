@@ -66,7 +66,7 @@ def is_outage(error: BaseException) -> bool:
 async def open_pool(url: str, size: int = 2, *, by_key: bool = False) -> AsyncIterator[Pool]:
     """A pool whose `json` and `jsonb` parameters are structs or lists of them, and results bytes.
 
-    Set `by_key` if every query is an index look-up. Except behind a pooler, that turns scans off and allows `write_if`.
+    Set `by_key` if every query is an index look-up. Except behind a pooler, that turns table scans off for good.
     """
     primary = Primary(dsn_for_each_host(asyncpg_dsn(url)))
     pooled = await _behind_pooler(primary)
@@ -90,7 +90,8 @@ async def open_pool(url: str, size: int = 2, *, by_key: bool = False) -> AsyncIt
         await pool.shut()
 
 
-def can_write_if(pool: Pool) -> bool:
+def can_skip_transactions(pool: Pool) -> bool:
+    """Behind a pooler, only a transaction can give a statement its settings and its time limit."""
     return isinstance(pool, PromptPool) and pool.keeps_settings
 
 
@@ -137,15 +138,19 @@ async def write(writer: Reader, *writes: Write) -> None:
         await writer.execute(_joined(*(each.statement for each in wanted)), *(list(each.rows) for each in wanted))
 
 
-async def write_if(connection: Connection, condition: Write, *writes: Write) -> bool:
-    """Run the writes and commit them, in one round trip, if `condition` selects true. It may take locks for them."""
-    wanted = [condition, *(each for each in writes if each.rows)]
-    statement = _joined_if(*(each.statement for each in wanted))
+async def write_unless(connection: Connection, conflicts: Write, *writes: Write) -> list[str]:
+    """Run the writes in one round trip, unless the query `conflicts` selects any ids. Returns those ids.
+
+    Outside a transaction, this also commits. Locks that `conflicts` takes are held for the writes.
+    """
+    wanted = [conflicts, *(each for each in writes if each.rows)]
+    statement = _joined_unless(*(each.statement for each in wanted))
     try:
-        return bool(await connection.fetchval(statement, *(list(each.rows) for each in wanted)))
+        found: list[str] = await connection.fetchval(statement, *(list(each.rows) for each in wanted))
     except INTERRUPTIONS:
-        drop(connection)  # as for any commit
+        drop(connection)  # for the same reason as in `transaction`
         raise
+    return found
 
 
 @cache
@@ -155,12 +160,13 @@ def _joined(*statements: str) -> str:
 
 
 @cache
-def _joined_if(condition: str, *statements: str) -> str:
-    """Unless it holds, each statement gets NULL for its rows."""
-    steps = [f"condition (holds) AS MATERIALIZED ({condition})"]
+def _joined_unless(conflicts: str, *statements: str) -> str:
+    """If there are conflicts, each statement gets NULL for its rows, and so writes nothing."""
+    steps = [f"conflicts (ids) AS MATERIALIZED (SELECT ARRAY({conflicts}))"]
     for n, statement in enumerate(statements, start=2):
-        steps.append(f"step{n} AS ({statement.replace('$1', f'(SELECT ${n}::json FROM condition WHERE holds)')})")
-    return f"WITH {', '.join(steps)} SELECT holds FROM condition"
+        rows = f"(SELECT ${n}::json FROM conflicts WHERE cardinality(ids) = 0)"
+        steps.append(f"step{n} AS ({statement.replace('$1', rows)})")
+    return f"WITH {', '.join(steps)} SELECT ids FROM conflicts"
 
 
 async def lock_ids(connection: Connection, ids: set[str]) -> None:

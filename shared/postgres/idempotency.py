@@ -14,13 +14,13 @@ from shared.postgres.database import Reader, Write
 MAX_KEY_LENGTH = 255
 
 
-class Success(Struct, frozen=True):
+class IdempotencyRecord(Struct, frozen=True):
     id: str
     request: str
     result: str
 
 
-class Attempt(Struct, frozen=True):
+class IdempotencyKey(Struct, frozen=True):
     """A request under a key, reduced to two digests."""
 
     id: str
@@ -34,30 +34,32 @@ class Attempt(Struct, frozen=True):
             )
         return cls(_digest((account, operation, key)), _digest(request))
 
-    def succeeded(self, result: str | UUID) -> Success:
-        return Success(self.id, self.request, msgspec.to_builtins(result))  # as str() would, but quickly for a UUID
+    def succeeded(self, result: str | UUID) -> IdempotencyRecord:
+        return IdempotencyRecord(
+            self.id, self.request, msgspec.to_builtins(result)
+        )  # as str() would, but quickly for a UUID
 
-    def repeats(self, success: Success) -> str:
+    def repeats(self, record: IdempotencyRecord) -> str:
         """The earlier result, provided that the same thing was asked."""
-        if success.request != self.request:
+        if record.request != self.request:
             raise Conflict("idempotency_key_reused", "This Idempotency-Key was used with another body.")
-        return success.result
+        return record.result
 
 
 def _digest(value: object) -> str:
     return hashlib.blake2b(msgspec.msgpack.encode(value), digest_size=16).hexdigest()
 
 
-async def find_successes(reader: Reader, attempts: Iterable[Attempt]) -> dict[str, Success]:
+async def find_records(reader: Reader, attempts: Iterable[IdempotencyKey]) -> dict[str, IdempotencyRecord]:
     if not (ids := [attempt.id for attempt in attempts]):
         return {}
     rows = await reader.fetch("SELECT id, request, result FROM idempotency_keys WHERE id = ANY($1)", ids)
-    return {row[0]: Success(*row) for row in rows}
+    return {row[0]: IdempotencyRecord(*row) for row in rows}
 
 
-def saving_successes(successes: list[Success]) -> Write:
+def saving_records(records: list[IdempotencyRecord]) -> Write:
     return Write(
         """INSERT INTO idempotency_keys (id, request, result)
            SELECT id, request, result FROM json_populate_recordset(NULL::idempotency_keys, $1)""",
-        successes,
+        records,
     )

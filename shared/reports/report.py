@@ -15,7 +15,7 @@ from shared.postgres.pool import Pool
 from shared.reports.liability import end_of, liability
 from shared.reports.sales import read_sales
 from shared.reports.snapshot import open_snapshot
-from shared.reports.store import ONE_DAY, Closing, closings_from, last_closed, load_closings
+from shared.reports.store import ONE_DAY, DailySnapshot, last_closed, load_snapshots, snapshots_from
 
 USUAL_DAYS = 30
 MAX_DAYS = 3660
@@ -69,15 +69,15 @@ async def money_report(
         today = now.date()
         first, last = _span(first, last, today)
         eve = first - ONE_DAY
-        stored = await load_closings(snapshot.connection, currency, eve, last)
+        stored = await load_snapshots(snapshot.connection, currency, eve, last)
         sales = await read_sales(snapshot, currency)
-        unclosed = closings_from(sales, max(eve, closed + ONE_DAY) if closed else eve, last)
+        unclosed = snapshots_from(sales, max(eve, closed + ONE_DAY) if closed else eve, last)
         for day in (today, today - ONE_DAY):
             if day in unclosed:
                 unclosed[day].liability = await liability(snapshot, sales, currency, day, now)
-    closings = unclosed | stored
+    snapshots = unclosed | stored
     days = (eve + timedelta(days=n) for n in range((last - eve).days + 1))
-    rows = [_between(*pair) for pair in pairwise(closings.get(day) or Closing(day) for day in days)]
+    rows = [_between(*pair) for pair in pairwise(snapshots.get(day) or DailySnapshot(day) for day in days)]
     return MoneyReport(currency, first, max(first, last), rows, sales.other_currencies)
 
 
@@ -92,7 +92,7 @@ def _span(first: date | None, last: date | None, today: date) -> tuple[date, dat
     return first, last
 
 
-def _between(opening: Closing, closing: Closing) -> ReportDay:
+def _between(opening: DailySnapshot, closing: DailySnapshot) -> ReportDay:
     sold, refunded, earned = closing.sold - opening.sold, closing.refunded - opening.refunded, None
     if opening.liability is not None and closing.liability is not None:
         earned = opening.liability + sold - refunded - closing.liability

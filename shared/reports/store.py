@@ -16,7 +16,7 @@ SELECT $1, day, sold, refunded, liability FROM json_populate_recordset(NULL::clo
 """
 
 
-class Closing(Struct):
+class DailySnapshot(Struct):
     """`sold` and `refunded` are all that there had ever been by the end of the day."""
 
     day: date
@@ -25,13 +25,13 @@ class Closing(Struct):
     liability: int | None = None
 
 
-def closings_from(sales: Sales, first: date, last: date) -> dict[date, Closing]:
-    return {day: Closing(day, sold, refunded) for day, sold, refunded in sales.running_totals(first, last)}
+def snapshots_from(sales: Sales, first: date, last: date) -> dict[date, DailySnapshot]:
+    return {day: DailySnapshot(day, sold, refunded) for day, sold, refunded in sales.running_totals(first, last)}
 
 
-async def load_closings(reader: Reader, currency: str, first: date, last: date) -> dict[date, Closing]:
+async def load_snapshots(reader: Reader, currency: str, first: date, last: date) -> dict[date, DailySnapshot]:
     query = "SELECT day, sold, refunded, liability FROM closings WHERE currency = $1 AND day BETWEEN $2 AND $3"
-    return {row[0]: Closing(*row) for row in await reader.fetch(query, currency, first, last)}
+    return {row[0]: DailySnapshot(*row) for row in await reader.fetch(query, currency, first, last)}
 
 
 async def last_closed(reader: Reader, currency: str) -> date | None:
@@ -39,5 +39,5 @@ async def last_closed(reader: Reader, currency: str) -> date | None:
     return day
 
 
-async def save_snapshots(writer: Reader, currency: str, snapshots: list[Closing]) -> None:
+async def save_snapshots(writer: Reader, currency: str, snapshots: list[DailySnapshot]) -> None:
     await writer.execute(_SAVE, currency, snapshots)

@@ -19,9 +19,9 @@ _REPEATABLE_S = 23 * 3600  # Stripe repeats an answer for at least a day
 
 
 async def endpoint_steps(runtime: Runtime, url: str, show: ShowSecret, *, adopt: bool) -> list[Step]:
-    fixtures = runtime.gateway.fixtures
-    last, endpoints = await recorded_endpoint(runtime.pool), await fixtures.endpoints()
-    ours = [endpoint for endpoint in endpoints if fixtures.purpose_of(endpoint)]
+    provisioning = runtime.gateway.provisioning
+    last, endpoints = await recorded_endpoint(runtime.pool), await provisioning.endpoints()
+    ours = [endpoint for endpoint in endpoints if provisioning.purpose_of(endpoint)]
     # Another installation's endpoint bears the same mark, so only our own is ever moved.
     unrecorded = (each for each in ours if each.url == url or _key_of(runtime, each))
     found = next((each for each in ours if each.id == last), None) or next(unrecorded, None)
@@ -50,7 +50,7 @@ def _faults(endpoint: Endpoint, url: str) -> list[str]:
 
 
 def _mending(runtime: Runtime, endpoint: Endpoint, url: str) -> list[Step]:
-    update = partial(runtime.gateway.fixtures.update_endpoint, endpoint, url, endpoint.lacks(EVENT_TYPES))
+    update = partial(runtime.gateway.provisioning.update_endpoint, endpoint, url, endpoint.lacks(EVENT_TYPES))
     faults = _faults(endpoint, url)
     return [Step(f"Change the webhook endpoint {endpoint.id}: {'; '.join(faults)}", update)] if faults else []
 
@@ -59,7 +59,7 @@ def _made_by_hand(runtime: Runtime, endpoint: Endpoint, *, adopt: bool) -> list[
     """A second endpoint at its address would sign with a secret that the receiver does not have."""
 
     async def take_over() -> None:
-        await runtime.gateway.fixtures.update_endpoint(endpoint, endpoint.url, endpoint.lacks(EVENT_TYPES))
+        await runtime.gateway.provisioning.update_endpoint(endpoint, endpoint.url, endpoint.lacks(EVENT_TYPES))
         await _record(runtime, endpoint.id)
 
     faults = "; ".join(_faults(endpoint, endpoint.url))
@@ -70,33 +70,33 @@ def _made_by_hand(runtime: Runtime, endpoint: Endpoint, *, adopt: bool) -> list[
 
 
 async def _create(runtime: Runtime, url: str, last: str | None, show: ShowSecret) -> None:
-    fixtures = runtime.gateway.fixtures
+    provisioning = runtime.gateway.provisioning
     key = f"{runtime.installation}:{hashlib.sha256(f'{last} {url} {EVENT_TYPES}'.encode()).hexdigest()}"
     try:
-        made = await fixtures.create_endpoint(url, EVENT_TYPES, key)
+        made = await provisioning.create_endpoint(url, EVENT_TYPES, key)
     except StripeRefused as refusal:  # Stripe repeats even a 500 for a day under the key that met it
-        if refusal.http_status < 500 or any(each.url == url for each in await fixtures.endpoints()):
+        if refusal.http_status < 500 or any(each.url == url for each in await provisioning.endpoints()):
             raise
-        made = await fixtures.create_endpoint(url, EVENT_TYPES, f"{runtime.installation}:{uuid4().hex}")
+        made = await provisioning.create_endpoint(url, EVENT_TYPES, f"{runtime.installation}:{uuid4().hex}")
     show(made.secret)
     await _record(runtime, made.id)
 
 
 async def _recover(runtime: Runtime, endpoint: Endpoint, show: ShowSecret) -> None:
-    fixtures, key = runtime.gateway.fixtures, _key_of(runtime, endpoint)
+    provisioning, key = runtime.gateway.provisioning, _key_of(runtime, endpoint)
     again: NewEndpoint | None = None
     if key and runtime.clock.unix() - endpoint.created < _REPEATABLE_S:
         with suppress(StripeRefused):
-            again = await fixtures.create_endpoint(endpoint.url, EVENT_TYPES, key)
+            again = await provisioning.create_endpoint(endpoint.url, EVENT_TYPES, key)
     if again and again.id != endpoint.id:  # Stripe had forgotten the key after all
-        await fixtures.delete_endpoint(again.id)
+        await provisioning.delete_endpoint(again.id)
     show(again.secret if again and again.id == endpoint.id else None)
     await _record(runtime, endpoint.id)
 
 
 def _key_of(runtime: Runtime, endpoint: Endpoint) -> str | None:
     """The idempotency key under which this installation made it."""
-    purpose = runtime.gateway.fixtures.purpose_of(endpoint) or ""
+    purpose = runtime.gateway.provisioning.purpose_of(endpoint) or ""
     return purpose if purpose.startswith(f"{runtime.installation}:") else None
 
 

@@ -64,28 +64,28 @@ def _product_id(runtime: Runtime, plan_id: str) -> str:
 
 async def _product_steps(runtime: Runtime, plan_id: str, made: _Made) -> list[Step]:
     """It also adds the product's prices to `made`."""
-    fixtures, product_id = runtime.gateway.fixtures, _product_id(runtime, plan_id)
+    provisioning, product_id = runtime.gateway.provisioning, _product_id(runtime, plan_id)
     name, tax_code = runtime.catalog.plans[plan_id].name, runtime.catalog.checkout.tax_code
-    if (product := await fixtures.product(product_id)) is None:
-        create = partial(fixtures.create_product, product_id, plan_id, name, tax_code)
+    if (product := await provisioning.product(product_id)) is None:
+        create = partial(provisioning.create_product, product_id, plan_id, name, tax_code)
         return [Step(f"Create the product {name} for plans.{plan_id}", create)]
-    if fixtures.purpose_of(product) is None:
+    if provisioning.purpose_of(product) is None:
         raise ConfigError(
             f"The product {product_id} lacks creditd's metadata. Name the prices of plans.{plan_id} in the catalog."
         )
-    for price in await fixtures.prices(product_id):
-        if cycle := fixtures.purpose_of(price):
+    for price in await provisioning.prices(product_id):
+        if cycle := provisioning.purpose_of(price):
             made[
                 KnownPrice(price.id, plan_id, cycle, terms_of(price.unit_amount, price.currency, price.tax_behavior))
             ] = price
     if (product.name, product.tax_code, product.active) == (name, tax_code, True):
         return []
     says = f"Have the product of plans.{plan_id} on sale as {name}, with the tax code {tax_code}"
-    return [Step(says, partial(fixtures.update_product, product_id, name, tax_code))]
+    return [Step(says, partial(provisioning.update_product, product_id, name, tax_code))]
 
 
 def _price_steps(runtime: Runtime, offer: Offer, made: _Made) -> list[Step]:
-    catalog, fixtures = runtime.catalog, runtime.gateway.fixtures
+    catalog, provisioning = runtime.catalog, runtime.gateway.provisioning
     terms = wanted_terms(catalog, offer)
     earlier = {
         known: price for known, price in made.items() if (known.plan, known.cycle) == (offer.plan_id, offer.cycle)
@@ -93,12 +93,12 @@ def _price_steps(runtime: Runtime, offer: Offer, made: _Made) -> list[Step]:
     if fitting := [price for known, price in earlier.items() if known.terms == terms]:
         archived = (price.id for price in fitting if not price.active)
         return [
-            Step(f"Put {key} ({offer.key}) on sale again", partial(fixtures.restore_price, key)) for key in archived
+            Step(f"Put {key} ({offer.key}) on sale again", partial(provisioning.restore_price, key)) for key in archived
         ]
 
     async def create() -> None:
         charge = offer.price.price, catalog.currency, catalog.checkout.tax_behavior
-        price_id = await fixtures.create_price(_product_id(runtime, offer.plan_id), offer.cycle, *charge)
+        price_id = await provisioning.create_price(_product_id(runtime, offer.plan_id), offer.cycle, *charge)
         await remember_prices(runtime.pool, [KnownPrice(price_id, offer.plan_id, offer.cycle, terms)])
 
     says = f"Create a price of {format_money(offer.price.price, catalog.currency)} for {offer.key}"
@@ -124,11 +124,11 @@ async def _portal_steps(runtime: Runtime, catalog: Catalog) -> list[Step]:
         await configure_portal(runtime)
 
     if not not_set_up(catalog):
-        fixtures, digest = runtime.gateway.fixtures, portal_digest(catalog)
-        stored, portals = await find_portal(runtime.pool, digest), await fixtures.portals()
+        provisioning, digest = runtime.gateway.provisioning, portal_digest(catalog)
+        stored, portals = await find_portal(runtime.pool, digest), await provisioning.portals()
         if any(portal.id == stored for portal in portals):
             return []
-        if found := fixtures.portal_for(digest, portals):
+        if found := provisioning.portal_for(digest, portals):
             record = partial(remember_portal, runtime.pool, found, digest)
             return [Step(f"Record the billing portal's configuration, {found}", record)]
     return [Step("Create a configuration of the billing portal that offers today's prices", create)]

@@ -16,7 +16,3 @@ set of those facts, and not on their order; a line's rate and a month's account 
 
 Examples use Starter, at $10 for 1,000 credits a month, and Pro, at $30 for 3,000 or $360 a year.
 """
-
-from compat import keep_released_names
-
-keep_released_names(__name__)

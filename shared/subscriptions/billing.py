@@ -19,7 +19,7 @@ from shared.subscriptions.balance import cents_that_count
 from shared.subscriptions.invoices import Invoice, by_subscription
 from shared.subscriptions.lines import Exact
 from shared.subscriptions.model import Subscription
-from shared.subscriptions.recent import NO_NEWS, load_recent, suffice
+from shared.subscriptions.recent import UNCHANGED, load_recent, suffice
 from shared.subscriptions.store import decode_amounts, load_invoices, load_subscriptions
 
 _CUSTOMERS = """
@@ -122,7 +122,7 @@ class Scope(Struct, frozen=True):
     ) -> tuple[list[Invoice], dict[str, list[Counted]]]:
         """The stored ones, and the reversals of those and of the new."""
         whole = {key for key, customer in self.customers.items() if since is None or customer in self.tied}
-        alone = {key: (since or {}).get(key, NO_NEWS) for key in self.customers.keys() - whole}
+        alone = {key: (since or {}).get(key, UNCHANGED) for key in self.customers.keys() - whole}
         recent = await load_recent(reader, alone)
         reversals = await load_counted(reader, {invoice.stripe_id for invoice in (*recent, *self.new)})
         new = by_subscription(self.new) if recent else {}

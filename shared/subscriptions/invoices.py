@@ -6,7 +6,6 @@ from datetime import datetime, timedelta
 
 from msgspec import Struct
 
-from compat import keep_released_names
 from shared.catalog import Catalog
 from shared.core.clock import from_unix
 from shared.gateway.facts import Amounts, InvoiceLine, PaidInvoice, State
@@ -191,6 +190,3 @@ def price_late(catalog: Catalog, invoice: Invoice, now: datetime) -> None:
 
 def _lines_of(paid: PaidInvoice, subscription: str | None) -> list[InvoiceLine]:
     return paid.lines_by_subscription().get(subscription or paid.subscription or "", [])
-
-
-keep_released_names(__name__)

@@ -26,11 +26,6 @@ class Valuation(Struct, frozen=True):
     shares: dict[str, dict[int, Share]]  # by invoice, then by the month's end
 
 
-def value_months(invoices: Sequence[Invoice], reversed_cents: Mapping[str, Exact]) -> Valuation:
-    """The months of one subscription that stands alone."""
-    return value_together({"": invoices}, reversed_cents)[""]
-
-
 def value_together(
     plans: Mapping[str, Sequence[Invoice]],
     reversed_cents: Mapping[str, Exact],

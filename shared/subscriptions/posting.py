@@ -6,8 +6,8 @@ from datetime import datetime
 from functools import cached_property
 
 from shared.core.clock import from_unix
-from shared.ledger.account_ledger import Book
-from shared.ledger.model import Cause, Claim, Grant
+from shared.ledger.account_ledger import AccountLedger
+from shared.ledger.model import Cause, ClawbackReason, Grant
 from shared.payments.model import RESTORED, REVERSED
 from shared.subscriptions.expiry import Expiry
 from shared.subscriptions.invoices import Invoice, by_subscription
@@ -19,7 +19,7 @@ from shared.subscriptions.steps import Step, bring_up_to_date
 from shared.subscriptions.worth import appraise
 
 
-class PlanChange:
+class SubscriptionPosting:
     """Settles a subscription, or several that share a customer's money. Making it updates the invoices' records."""
 
     def __init__(
@@ -61,11 +61,11 @@ class PlanChange:
             needs[step.account] += max(0, -step.amount)
         return needs
 
-    def give(self, book: Book) -> None:
+    def give(self, book: AccountLedger) -> None:
         for plan in self._plans:
             plan.give(book, had_credits=self.had_credits)
 
-    def take(self, book: Book) -> None:
+    def take(self, book: AccountLedger) -> None:
         for plan in self._plans:
             plan.take(book)
 
@@ -86,7 +86,7 @@ class _Plan:
         self.steps, self.updated = bring_up_to_date(invoices, valuation, now, Owners(invoices, subscription))
         self._expiry = Expiry(invoices, valuation.starts, subscription, now)
 
-    def give(self, book: Book, *, had_credits: bool) -> None:
+    def give(self, book: AccountLedger, *, had_credits: bool) -> None:
         if had_credits:
             self._move_expiries(book)
         for step in self.steps:
@@ -99,7 +99,7 @@ class _Plan:
             if grant.lapsed and not grant.expired_by(book.now):
                 book.revive(grant, Cause("Expiry put off: the plan goes on", "grant", str(grant.id)))
 
-    def take(self, book: Book) -> None:
+    def take(self, book: AccountLedger) -> None:
         losses = [step for step in reversed(self.steps) if step.amount < 0 and step.account == book.account.id]
         by_source, by_month = defaultdict(list), defaultdict(list)
         for grant in self._grants(book) if losses else ():
@@ -113,9 +113,9 @@ class _Plan:
             else:
                 own = [by_month[step.month]]
             cause = self._cause(step, REVERSED if step.is_reversal else "Plan changed: unused time credited")
-            book.take_back(-step.amount, Claim(invoice.id, step.is_reversal, step.month), own, cause)
+            book.take_back(-step.amount, ClawbackReason(invoice.id, step.is_reversal, step.month), own, cause)
 
-    def _release(self, book: Book, step: Step, amount: int) -> None:
+    def _release(self, book: AccountLedger, step: Step, amount: int) -> None:
         line = self._line_in_force(step)
         text = "trial" if line.trial else f"month to {from_unix(step.month).date()}"
         cause, source = self._cause(step, f"{line.plan_name}: {text}"), step.invoice.id
@@ -145,7 +145,7 @@ class _Plan:
                 lines[line.end].append(line)
         return lines
 
-    def _move_expiries(self, book: Book) -> None:
+    def _move_expiries(self, book: AccountLedger) -> None:
         """What has expired keeps its date, unless it turns out that it should be running still."""
         for grant in self._grants(book):
             if grant.month is None or grant.good_until is None or book.account.has_forfeited(grant):
@@ -158,7 +158,7 @@ class _Plan:
                 grant.good_until = good_until
                 book.set_expiry(grant, expires_at)
 
-    def _grants(self, book: Book) -> list[Grant]:
+    def _grants(self, book: AccountLedger) -> list[Grant]:
         return [grant for grant in book.grants.values() if grant.source in self._sources]
 
     def _cause(self, step: Step, description: str) -> Cause:
@@ -166,7 +166,7 @@ class _Plan:
         return Cause(description, "stripe_invoice", invoice, self._events.get(invoice))
 
 
-def _is_forfeit(book: Book, invoice: Invoice) -> bool:
+def _is_forfeit(book: AccountLedger, invoice: Invoice) -> bool:
     """Whether the account is closed, and this is the rest of an invoice that it had, or had taken over, before that."""
     account = book.account
     if account.closed_at is None:

@@ -11,7 +11,7 @@ from shared.postgres.database import Reader
 from shared.subscriptions.invoices import Invoice
 from shared.subscriptions.store import IS_STALE, SELECT, invoice_from
 
-NO_NEWS = 2**62  # of any period
+UNCHANGED = 2**62  # in place of a time: no period has changed
 
 # From the period before the last that was paid for, or before the earliest that there is news of.
 _RECENT = f"""

@@ -91,8 +91,8 @@ class _Claim:
                     payers.add(later.id)
                     added -= self.take(later, slot, min(added, paid_for))
 
-    def follow_the_money(self, bills: Sequence[_Bill]) -> None:
-        for bill, paid_for in _paid_for_by(self.bill, bills):
+    def follow_the_money(self, top_up_invoices: Sequence[_Bill]) -> None:
+        for bill, paid_for in _paid_for_by(self.bill, top_up_invoices):
             if not self.amount:
                 return
             for slot in sorted(bill.left, reverse=True):
@@ -102,44 +102,44 @@ class _Claim:
 def reverse(
     slices: Sequence[Slice], shares: Mapping[str, Mapping[int, Share]], reversed_cents: Mapping[str, Exact]
 ) -> list[Loss]:
-    bills = _bills(slices, shares)
+    top_up_invoices = _bills(slices, shares)
     by_slot = defaultdict(list)
-    for bill in bills:
+    for bill in top_up_invoices:
         for slot in bill.unused:
             by_slot[slot].append(bill)
     claims = [
         _Claim(bill, reversed_credits(bill.net, bill.paid_cents, reversed_cents[bill.id]))
-        for bill in bills
+        for bill in top_up_invoices
         if bill.id in reversed_cents
     ]
     for claim in claims:
         claim.take_own_months(by_slot)
     for claim in claims:
-        claim.follow_the_money(bills)
+        claim.follow_the_money(top_up_invoices)
     return [loss for claim in claims for loss in claim.losses]
 
 
 def _bills(slices: Sequence[Slice], shares: Mapping[str, Mapping[int, Share]]) -> list[_Bill]:
-    bills: dict[str, _Bill] = {}
+    top_up_invoices: dict[str, _Bill] = {}
     for invoice in in_order_of_issue({each.invoice.id: each.invoice for each in slices}.values()):
-        bill = bills.setdefault(invoice.stripe_id, _Bill(invoice, len(bills)))
+        bill = top_up_invoices.setdefault(invoice.stripe_id, _Bill(invoice, len(top_up_invoices)))
         bill.parts[invoice.subscription] = invoice
         bill.adds |= {(month, invoice.subscription): share.gross for month, share in shares[invoice.id].items()}
     for invoice, month, worth, undoes in slices:
-        bill, slot = bills[invoice.stripe_id], (month.end, invoice.subscription)
+        bill, slot = top_up_invoices[invoice.stripe_id], (month.end, invoice.subscription)
         if worth > 0:
             bill.left[slot] += worth
-        elif undoes and (undone := bills.get(undoes.stripe_id)):
+        elif undoes and (undone := top_up_invoices.get(undoes.stripe_id)):
             undone.left[slot] += worth
             bill.unused[slot].append((undone.id, -worth))
-    return list(bills.values())
+    return list(top_up_invoices.values())
 
 
-def _paid_for_by(first: _Bill, bills: Sequence[_Bill]) -> Iterator[tuple[_Bill, Exact]]:
+def _paid_for_by(first: _Bill, top_up_invoices: Sequence[_Bill]) -> Iterator[tuple[_Bill, Exact]]:
     """An invoice and the later ones that its money went on to, each with how many credits that paid for."""
     yield first, first.net
     payers, reached_balance = {first.id}, False
-    for bill in islice(bills, first.position + 1, None):
+    for bill in islice(top_up_invoices, first.position + 1, None):
         paid_for = sum(bill.credited_from(slot, payers) for slot in bill.unused)
         if reached_balance and bill.from_balance_cents and bill.net > 0 and bill.paid_cents > 0:
             paid_for += Fraction(bill.net * bill.from_balance_cents, bill.paid_cents)

@@ -102,11 +102,6 @@ async def find_invoices(reader: Reader, ids: Collection[str]) -> dict[str, list[
     return found
 
 
-async def locate_invoices(reader: Reader, ids: Collection[str]) -> dict[str, tuple[str, str]]:
-    """The account and subscription of each known invoice."""
-    return {key: (first.account, first.subscription) for key, (first, *_) in (await find_invoices(reader, ids)).items()}
-
-
 async def load_invoices(reader: Reader, subscriptions: Collection[str]) -> list[Invoice]:
     rows = await reader.fetch(f"{SELECT} WHERE subscription = ANY($1)", list(subscriptions)) if subscriptions else []
     return [invoice_from(row) for row in rows]

@@ -56,11 +56,11 @@ def appraise(
     invoices: Sequence[Invoice], shares: Shares, reversed_cents: Mapping[str, Exact]
 ) -> Iterator[tuple[Invoice, Worth]]:
     """For invoices that are valued together, once their `posted` is up to date."""
-    bills = defaultdict(list)  # an invoice has a record for each subscription on it
+    top_up_invoices = defaultdict(list)  # an invoice has a record for each subscription on it
     for invoice in in_order_of_issue(invoices):
-        bills[invoice.stripe_id].append(invoice)
+        top_up_invoices[invoice.stripe_id].append(invoice)
     months: _Months = defaultdict(_Month)
-    prices = {key: _pour(parts, shares, months) for key, parts in bills.items()}
+    prices = {key: _pour(parts, shares, months) for key, parts in top_up_invoices.items()}
     for invoice in invoices:
         unreleased: Exact = 0
         withdrawn: Exact = 0

@@ -8,7 +8,3 @@ asking      what the next two share
 charging    the worker's part: look at the invoice, decide under the account's lock, act, and look again
 consent     the customer's part: setting a rule, and ending it
 """
-
-from compat import keep_released_names
-
-keep_released_names(__name__)

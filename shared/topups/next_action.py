@@ -9,10 +9,10 @@ from enum import Enum, auto
 
 from shared.catalog import Catalog
 from shared.core.clock import add_months, from_unix
-from shared.gateway.facts import Bill
+from shared.gateway.facts import TopUpInvoice
 from shared.payments.quotes import quote_packs
 from shared.topups.model import Reason
-from shared.topups.state import Case, TopUp
+from shared.topups.state import TopUp, TopUpState
 
 GAP = timedelta(minutes=5)  # between two top-ups of one account
 RETRIES = (timedelta(hours=1), timedelta(hours=24))
@@ -23,7 +23,7 @@ _POLL = timedelta(minutes=30)  # in case a webhook is lost, and catch-up too
 _SHOWN: dict[str, Reason] = {"insufficient_funds": "insufficient_funds", "expired_card": "expired_card"}
 
 
-class Move(Enum):
+class NextAction(Enum):
     WAIT = auto()
     DRAFT = auto()
     FILL = auto()
@@ -38,83 +38,85 @@ def month_of(now: datetime) -> datetime:
     return now.astimezone(UTC).replace(day=1, hour=0, minute=0, second=0, microsecond=0)
 
 
-def next_move(case: Case, top_up: TopUp, bill: Bill | None, catalog: Catalog, *, was_refused: bool = False) -> Move:
+def next_action(
+    state: TopUpState, top_up: TopUp, invoice: TopUpInvoice | None, catalog: Catalog, *, was_refused: bool = False
+) -> NextAction:
     """`was_refused`: Stripe refused the last move, and the invoice does not show why."""
     if was_refused:
         top_up.reason = top_up.reason or "refused"
-    if bill is None:
-        return _begin(case, top_up, catalog)
-    if bill.status == "paid":
-        return Move.SETTLE
-    _note_declines(case, top_up, bill)
-    if bill.status in ("void", "deleted"):
-        return Move.END
-    if bill.is_processing:
-        return _wait(top_up, case.now + _POLL)
-    if case.awaits_customer and top_up.counted_at and case.now < top_up.counted_at + TIME_TO_AUTHENTICATE:
-        return _wait(top_up, case.now + _POLL)
-    if bill.collects_debt:
+    if invoice is None:
+        return _begin(state, top_up, catalog)
+    if invoice.status == "paid":
+        return NextAction.SETTLE
+    _note_declines(state, top_up, invoice)
+    if invoice.status in ("void", "deleted"):
+        return NextAction.END
+    if invoice.is_processing:
+        return _wait(top_up, state.now + _POLL)
+    if state.awaits_customer and top_up.counted_at and state.now < top_up.counted_at + TIME_TO_AUTHENTICATE:
+        return _wait(top_up, state.now + _POLL)
+    if invoice.collects_debt:
         top_up.reason = top_up.reason or "unpaid_balance"
-    if not _is_as_agreed(top_up, bill):
+    if not _is_as_agreed(top_up, invoice):
         top_up.reason = top_up.reason or "refused"
-    if not case.allows(catalog):
-        return Move.DISCARD
-    if top_up.not_before and case.now < top_up.not_before:
+    if not state.allows(catalog):
+        return NextAction.DISCARD
+    if top_up.not_before and state.now < top_up.not_before:
         return _wait(top_up, top_up.not_before)
-    if not bill.lines:
-        return Move.FILL
-    top_up.counted_at = case.now  # before the attempt, and in the month of the attempt
-    return Move.FINALISE if bill.status == "draft" else Move.PAY
+    if not invoice.lines:
+        return NextAction.FILL
+    top_up.counted_at = state.now  # before the attempt, and in the month of the attempt
+    return NextAction.FINALISE if invoice.status == "draft" else NextAction.PAY
 
 
-def _begin(case: Case, top_up: TopUp, catalog: Catalog) -> Move:
-    rule = case.own_rule
-    if rule is None or not case.allows(catalog):
-        return Move.END
+def _begin(state: TopUpState, top_up: TopUp, catalog: Catalog) -> NextAction:
+    rule = state.own_rule
+    if rule is None or not state.allows(catalog):
+        return NextAction.END
     if top_up.counted_at:
-        return Move.DRAFT
+        return NextAction.DRAFT
     if reason := "card_declined" if rule.declines > len(RETRIES) else rule.obstacle(catalog):
         top_up.reason, top_up.consent = reason, rule.consent
-        return Move.END
-    if case.others >= rule.cap(catalog):
-        case.tell("top_up.failed", "monthly_cap")
-        return _wait(top_up, from_unix(add_months(int(month_of(case.now).timestamp()), 1)))
-    if case.last_at and case.now < case.last_at + GAP:
-        return _wait(top_up, case.last_at + GAP)
+        return NextAction.END
+    if state.others >= rule.cap(catalog):
+        state.tell("top_up.failed", "monthly_cap")
+        return _wait(top_up, from_unix(add_months(int(month_of(state.now).timestamp()), 1)))
+    if state.last_at and state.now < state.last_at + GAP:
+        return _wait(top_up, state.last_at + GAP)
     [top_up.item] = quote_packs(catalog, [(rule.pack_id, 1)])
-    top_up.counted_at, top_up.consent = case.now, rule.consent
-    return Move.DRAFT
+    top_up.counted_at, top_up.consent = state.now, rule.consent
+    return NextAction.DRAFT
 
 
-def _is_as_agreed(top_up: TopUp, bill: Bill) -> bool:
+def _is_as_agreed(top_up: TopUp, invoice: TopUpInvoice) -> bool:
     """Someone may have edited it in Stripe."""
     assert top_up.item is not None
-    has_its_line = bill.lines == (top_up.item.price_cents,) or (bill.status == "draft" and not bill.lines)
-    return has_its_line and bill.status in ("draft", "open") and bool(bill.card)
+    has_its_line = invoice.lines == (top_up.item.price_cents,) or (invoice.status == "draft" and not invoice.lines)
+    return has_its_line and invoice.status in ("draft", "open") and bool(invoice.card)
 
 
-def _note_declines(case: Case, top_up: TopUp, bill: Bill) -> None:
+def _note_declines(state: TopUpState, top_up: TopUp, invoice: TopUpInvoice) -> None:
     """A rule counts its card's declines too, as a top-up may be given up between two of them."""
-    new, rule = bill.declines[top_up.declines :], case.own_rule
+    new, rule = invoice.declines[top_up.declines :], state.own_rule
     top_up.declines += len(new)
-    if rule is None or rule.status != "active" or top_up.reason or not (new or bill.needs_action):
+    if rule is None or rule.status != "active" or top_up.reason or not (new or invoice.needs_action):
         return
     rule.count(new)
-    if bill.needs_action or new[-1].asks_for_customer:
-        _await_customer(case, top_up, bill)
+    if invoice.needs_action or new[-1].asks_for_customer:
+        _await_customer(state, top_up, invoice)
     elif rule.declines > len(RETRIES) or any(decline.is_final for decline in new):
         top_up.reason = _SHOWN.get(new[-1].reason, "card_declined")
     else:
-        top_up.not_before = case.now + RETRIES[rule.declines - 1]
-        case.tell("top_up.failed", _SHOWN.get(new[-1].reason, "card_declined"), bill.url)
+        top_up.not_before = state.now + RETRIES[rule.declines - 1]
+        state.tell("top_up.failed", _SHOWN.get(new[-1].reason, "card_declined"), invoice.url)
 
 
-def _await_customer(case: Case, top_up: TopUp, bill: Bill) -> None:
-    top_up.reason, top_up.counted_at = "authentication_required", case.now
-    case.tell("top_up.failed", top_up.reason, bill.url)
-    case.pause(top_up.reason, bill.url)
+def _await_customer(state: TopUpState, top_up: TopUp, invoice: TopUpInvoice) -> None:
+    top_up.reason, top_up.counted_at = "authentication_required", state.now
+    state.tell("top_up.failed", top_up.reason, invoice.url)
+    state.pause(top_up.reason, invoice.url)
 
 
-def _wait(top_up: TopUp, until: datetime) -> Move:
+def _wait(top_up: TopUp, until: datetime) -> NextAction:
     top_up.due_at, top_up.outages = until, 0
-    return Move.WAIT
+    return NextAction.WAIT

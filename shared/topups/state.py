@@ -8,8 +8,8 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from shared.catalog import Catalog
-from shared.gateway.facts import Bill, CardSaved
-from shared.ledger.account_ledger import Book
+from shared.gateway.facts import CardSaved, TopUpInvoice
+from shared.ledger.account_ledger import AccountLedger
 from shared.notifications.notifier import Message
 from shared.payments.model import PaymentItem
 from shared.topups.model import Consent, Reason, Rule
@@ -35,8 +35,8 @@ class TopUp(Struct):
 
 
 @dataclass(slots=True)
-class Case:
-    book: Book
+class TopUpState:
+    book: AccountLedger
     rule: Rule | None
     top_up: TopUp | None
     others: int  # finished top-ups that count towards this month
@@ -62,7 +62,7 @@ class Case:
 
     def allows(self, catalog: Catalog) -> bool:
         """Whether the top-up is still wanted. This is asked before every step."""
-        rule, top_up, account = self.own_rule, self.top_up, self.book.as_visited()
+        rule, top_up, account = self.own_rule, self.top_up, self.book.with_allowance()
         if not (rule and top_up) or top_up.reason or rule.status != "active" or account.closed_at:
             return False
         if catalog.top_up is None:
@@ -109,14 +109,14 @@ class Case:
 
     # How a top-up ends
 
-    def finish_paid(self, bill: Bill) -> None:
+    def finish_paid(self, invoice: TopUpInvoice) -> None:
         """A dead card stays dead if its customer pays in another way."""
         top_up, rule = self.top_up, self.own_rule
         assert top_up is not None
-        if rule and bill.is_paid_by_card:
+        if rule and invoice.is_paid_by_card:
             rule.declines = 0
         elif rule:
-            rule.count(bill.declines[top_up.declines :])
+            rule.count(invoice.declines[top_up.declines :])
         top_up.reason = top_up.due_at = None
 
     def give_up(self, renewal: Rule | None) -> None:

@@ -6,14 +6,14 @@ from datetime import datetime, timedelta
 import msgspec
 from asyncpg import Record
 
-from shared.ledger.account_ledger import Book
-from shared.ledger.unit_of_work import Books
+from shared.ledger.account_ledger import AccountLedger
+from shared.ledger.unit_of_work import UnitOfWork
 from shared.payments.model import PaymentItem
 from shared.postgres.database import Reader, Write, write
 from shared.postgres.pool import Connection, Pool
 from shared.topups.model import Consent, Rule
 from shared.topups.next_action import month_of
-from shared.topups.state import Case, TopUp
+from shared.topups.state import TopUp, TopUpState
 
 LEASE = timedelta(minutes=1)  # outlasts a job
 STALLED_AFTER = 5  # outages in a row: about a quarter of an hour
@@ -57,13 +57,15 @@ def _top_up(row: Record) -> TopUp:
     return top_up
 
 
-def queuing_top_ups(books: Collection[Book]) -> Write:
+def queuing_top_ups(books: Collection[AccountLedger]) -> Write:
     """For accounts that a spend or an expiry has left below their rule's threshold. It is part of their own write."""
     wanting = (book for book in books if book.is_wanting or _has_fallen(book))
-    return Write(_QUEUE, [{"account": b.account.id, "balance": b.as_visited().balance, "now": b.now} for b in wanting])
+    return Write(
+        _QUEUE, [{"account": b.account.id, "balance": b.with_allowance().balance, "now": b.now} for b in wanting]
+    )
 
 
-def dropping_top_ups(books: Collection[Book]) -> Write:
+def dropping_top_ups(books: Collection[AccountLedger]) -> Write:
     """One that still waits must not be charged for a balance that a refund has lowered. A spend queues it again."""
     return Write(
         """DELETE FROM top_ups WHERE account = ANY(ARRAY(SELECT json_array_elements_text($1)))
@@ -72,13 +74,13 @@ def dropping_top_ups(books: Collection[Book]) -> Write:
     )
 
 
-def _has_fallen(book: Book) -> bool:
+def _has_fallen(book: AccountLedger) -> bool:
     """A reversal can end in an expiry, and must never cost the customer another charge."""
     used = (entry.cost > 0 for entry in book.entries if entry.type in ("consumption", "expiration"))
     return any(used) and not book.reversed
 
 
-async def load_cases(connection: Connection, books: Books, accounts: Collection[str]) -> dict[str, Case]:
+async def load_states(connection: Connection, books: UnitOfWork, accounts: Collection[str]) -> dict[str, TopUpState]:
     if not (ids := list(accounts)):
         return {}
     rows = await connection.fetch(f"SELECT {_RULE_COLUMNS} FROM top_up_rules WHERE account = ANY($1)", ids)
@@ -88,20 +90,20 @@ async def load_cases(connection: Connection, books: Books, accounts: Collection[
     )
     top_ups = {row["account"]: _top_up(row) for row in rows}
     return {
-        account: Case(books[account], rules.get(account), top_ups.get(account), others, last_at)
+        account: TopUpState(books[account], rules.get(account), top_ups.get(account), others, last_at)
         for account, others, last_at in await connection.fetch(_OTHERS, ids, month_of(books.now))
     }
 
 
-async def save_cases(connection: Connection, cases: Collection[Case]) -> None:
+async def save_states(connection: Connection, states: Collection[TopUpState]) -> None:
     """Before their books are saved, which queues top-ups by these rules. One that never began leaves no row."""
-    top_ups = [case.top_up for case in cases if case.top_up]
+    top_ups = [state.top_up for state in states if state.top_up]
     await write(
         connection,
-        Write(_saving("top_up_rules", "account", _RULE_COLUMNS), [case.rule for case in cases if case.rule]),
+        Write(_saving("top_up_rules", "account", _RULE_COLUMNS), [state.rule for state in states if state.rule]),
         Write(
             "DELETE FROM top_up_rules WHERE account = ANY(ARRAY(SELECT json_array_elements_text($1)))",
-            [case.book.account.id for case in cases if not case.rule],
+            [state.book.account.id for state in states if not state.rule],
         ),
         Write(_saving("top_ups", "id", _COLUMNS), [each for each in top_ups if each.due_at or each.counted_at]),
         Write(

@@ -115,7 +115,7 @@ async def test_owners_take_turns_and_a_full_queue_still_takes_a_newcomer(monkeyp
     share, order = fair_share.FairShare(1), []
 
     async def read(owner):
-        async with share.turn(owner):
+        async with share.slot(owner):
             order.append(owner)
             await asyncio.sleep(0)
 

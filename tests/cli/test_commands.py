@@ -173,7 +173,7 @@ async def test_an_old_dump_and_a_catch_up_recover_all_that_stripe_knows(run, liv
     for command in ("migrate", "catch-up", "audit"):
         assert (await run(command, DATABASE_URL=restored)).returncode == 0
     runtime = await world.another_runtime(database_url=restored)
-    assert (await world.balance(), (await runtime.desk.account("user:u1")).balance) == ("1064", 1065 * 10**6)
+    assert (await world.balance(), (await runtime.ledger.account("user:u1")).balance) == ("1064", 1065 * 10**6)
 
 
 async def test_a_store_that_cannot_be_used_as_named_stops_a_command_with_one_message(run, live_world, stores):

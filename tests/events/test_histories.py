@@ -14,10 +14,10 @@ from hypothesis import strategies as st
 from services.sandbox.model import State
 from shared.admin.audit import audit
 from shared.core.errors import Conflict, TooFewCredits
-from shared.ledger.commands import Capture, Release, Reserve, Spend, Undo
+from shared.ledger.commands import CaptureHold, PlaceHold, ReleaseHold, Spend, UndoSpend
 from shared.ledger.model import Cause
 from shared.payments import reversals
-from shared.postgres.idempotency import Attempt
+from shared.postgres.idempotency import IdempotencyKey
 from shared.subscriptions import expiry
 from shared.subscriptions import model as state
 from shared.usage.store import usage_of
@@ -92,8 +92,8 @@ class Run:
         world.clock.advance(400 * DAY)
         await world.sweep()
         for account in ACCOUNTS:
-            left = (await world.runtime.desk.account(account)).available
-            await self.run(Spend(account, Attempt.of(account, "spend", uuid4().hex, None), left, Cause("")))
+            left = (await world.runtime.ledger.account(account)).available
+            await self.run(Spend(account, IdempotencyKey.of(account, "spend", uuid4().hex, None), left, Cause("")))
         after = await totals(world)
         assert after == (before.sold, before.refunded, before.earned + before.liability, 0)
 
@@ -111,7 +111,7 @@ class Run:
 
     async def check(self, account_id, worth, subscription):
         world = self.world
-        account = await world.runtime.desk.account(account_id)
+        account = await world.runtime.ledger.account(account_id)
         held = sum(hold.amount for hold in self.active_holds() if hold.account == account_id)
         # Which credits lapse depends on what had arrived by each spend. That none appear or vanish does not.
         lapsed = await world.pool.fetchval("SELECT coalesce(sum(lapsed), 0) FROM grants WHERE account = $1", account_id)
@@ -129,43 +129,45 @@ class Run:
     async def use_credits(self, action):
         random = self.random
         account = random.choice(ACCOUNTS)
-        available = (await self.world.runtime.desk.account(account)).available
+        available = (await self.world.runtime.ledger.account(account)).available
         amount = random.choice([available, available + 1, random.randint(0, available)]) or 1
-        attempt = Attempt.of(account, action, uuid4().hex, amount)
+        attempt = IdempotencyKey.of(account, action, uuid4().hex, amount)
         if action == "spend":
             await self.run(Spend(account, attempt, amount, Cause("")), amount > available and TooFewCredits)
         elif action == "overdraw":
             await self.run(Spend(account, attempt, amount + random.randint(0, 500 * MILLION), Cause(""), True))
         elif action == "hold":
-            await self.run(Reserve(account, attempt, amount, 7 * DAY), amount > available and TooFewCredits)
+            await self.run(PlaceHold(account, attempt, amount, 7 * DAY), amount > available and TooFewCredits)
         elif action == "undo" and self.left:
             spend, left = random.choice(list(self.left.values()))
             amount = random.choice([left, left + 1, random.randint(0, left)]) or 1
-            attempt = Attempt.of(spend.account, action, uuid4().hex, amount)
-            await self.run(Undo(spend.account, attempt, spend, amount), amount > left and Conflict)
+            attempt = IdempotencyKey.of(spend.account, action, uuid4().hex, amount)
+            await self.run(UndoSpend(spend.account, attempt, spend, amount), amount > left and Conflict)
         elif action != "undo" and self.holds:
             timed_out = self.holds[-1] not in self.active_holds()
             hold = self.holds.pop()
             if action == "release":
-                await self.run(Release(hold.account, hold.id))
+                await self.run(ReleaseHold(hold.account, hold.id))
             elif action == "capture":
-                await self.run(Capture(hold.account, hold.id, random.randint(0, hold.amount)), timed_out and Conflict)
+                await self.run(
+                    CaptureHold(hold.account, hold.id, random.randint(0, hold.amount)), timed_out and Conflict
+                )
             else:
-                await self.run(Capture(hold.account, hold.id, random.randint(0, 2 * hold.amount), overdraw=True))
+                await self.run(CaptureHold(hold.account, hold.id, random.randint(0, 2 * hold.amount), overdraw=True))
 
     async def run(self, command, refusal=None):
         """What is spent is counted from what was asked, and never from the answer."""
         if refusal:
             with pytest.raises(refusal):
-                await self.world.runtime.desk.run(command)
+                await self.world.runtime.ledger.run(command)
             return
-        answer = await self.world.runtime.desk.run(command)
-        if isinstance(command, Reserve):
+        answer = await self.world.runtime.ledger.run(command)
+        if isinstance(command, PlaceHold):
             self.holds.append(answer)
-        elif isinstance(command, Undo):
+        elif isinstance(command, UndoSpend):
             self.spent[command.account] -= command.amount
             self.left[command.spend.id][1] -= command.amount
-        elif not isinstance(command, Release):
+        elif not isinstance(command, ReleaseHold):
             self.spent[command.account] += command.amount
             self.left[answer.id] = [answer, command.amount]
 

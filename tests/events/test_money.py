@@ -11,11 +11,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from shared.admin.audit import audit
-from shared.ledger.commands import Spend, Undo
+from shared.ledger.commands import Spend, UndoSpend
 from shared.ledger.model import Cause
-from shared.postgres.idempotency import Attempt
+from shared.postgres.idempotency import IdempotencyKey
 from tests.support.billing import DAY, Stripe
-from tests.support.money import ACCOUNTS, CATALOG_PATH, PRICES, STEPS, Books, Story
+from tests.support.money import ACCOUNTS, CATALOG_PATH, PRICES, STEPS, Story, UnitOfWork
 from tests.support.release import RELEASES
 from tests.support.reports import open_books, totals
 from tests.support.world import StoppedClock, copy_of, open_world
@@ -35,7 +35,7 @@ async def deliver(world, random, events, earlier):
 
 
 async def credits_held(world):
-    accounts = [await world.runtime.desk.account(account) for account in ACCOUNTS]
+    accounts = [await world.runtime.ledger.account(account) for account in ACCOUNTS]
     return Fraction(sum(account.balance - account.deficit for account in accounts), 10**6)
 
 
@@ -43,7 +43,7 @@ class App:
     """Spends whatever the balance, and undoes some of it. What it has used and what is left make up the whole."""
 
     def __init__(self, world, random):
-        self.desk, self.random, self.left = world.runtime.desk, random, []
+        self.ledger, self.random, self.left = world.runtime.ledger, random, []
 
     @property
     def used(self):
@@ -54,15 +54,15 @@ class App:
         if chance < 0.2:
             account, credits = random.choice(ACCOUNTS), random.randint(1, 3000)
             spend = Spend(account, self._attempt(account), credits * 10**6, Cause(""), overdraw=True)
-            self.left.append([await self.desk.run(spend), credits])
+            self.left.append([await self.ledger.run(spend), credits])
         elif chance < 0.35 and self.used:
             entry, left = spent = random.choice([each for each in self.left if each[1]])
             credits = random.choice([left, random.randint(1, left)])
-            await self.desk.run(Undo(entry.account, self._attempt(entry.account), entry, credits * 10**6))
+            await self.ledger.run(UndoSpend(entry.account, self._attempt(entry.account), entry, credits * 10**6))
             spent[1] -= credits
 
     def _attempt(self, account):
-        return Attempt.of(account, "any", uuid4().hex, None)
+        return IdempotencyKey.of(account, "any", uuid4().hex, None)
 
 
 async def check_report(world, books, due, app):
@@ -71,7 +71,7 @@ async def check_report(world, books, due, app):
     assert report.sold == books.sold()
     assert least <= report.sold - report.refunded <= most
     assert 0 <= report.liability <= max(0, report.sold - report.refunded)
-    accounts = [await world.runtime.desk.account(account) for account in ACCOUNTS]
+    accounts = [await world.runtime.ledger.account(account) for account in ACCOUNTS]
     if books.each_credit_cost_a_cent() and not due.unbounded:
         owed_by_customer = Fraction(sum(account.deficit for account in accounts), 10**6)
         assert abs(report.earned - (app.used - owed_by_customer)) <= 2 * due.rounding + 1
@@ -93,7 +93,7 @@ async def check(world, seed, steps):
 
     credits, due = await credits_held(world) + app.used, story.due()
     assert due.allows(credits), f"the customer has {float(credits):.2f} credits, and the money says {due}"
-    await check_report(world, Books(world.stripe, story.history.customer), due, app)
+    await check_report(world, UnitOfWork(world.stripe, story.history.customer), due, app)
     assert await world.unsettled() == []
     assert (await audit(world.pool)).differences == []
 
@@ -145,7 +145,7 @@ def test_most_histories_have_an_upper_bound_too(stripe):
 
 
 def bounds(stripe, subscription):
-    due = Books(stripe, stripe.state.records[subscription].customer).due()
+    due = UnitOfWork(stripe, stripe.state.records[subscription].customer).due()
     return due.least, None if due.unbounded else due.most
 
 

@@ -3,12 +3,16 @@ import itertools
 import json
 from random import Random
 from types import SimpleNamespace
+from uuid import UUID
 
 import pytest
 
-from shared.ledger.queues import MAX_BULK, Lanes
-from shared.ledger.runner import Desk
-from shared.ledger.unit_of_work import Books
+from shared.ledger.batch import BatchExecutor
+from shared.ledger.commands import ReleaseHold, Spend
+from shared.ledger.model import Cause
+from shared.ledger.queues import MAX_BULK, CommandQueues
+from shared.ledger.unit_of_work import UnitOfWork
+from shared.postgres.idempotency import IdempotencyKey
 from shared.postgres.isolation import Locked
 from tests.support.billing import bearer
 from tests.support.cluster import Cluster
@@ -124,16 +128,16 @@ async def test_a_batch_that_a_crash_cut_off_is_safe_to_send_again(live_world, tm
 async def test_a_lone_spend_does_not_wait_for_a_batch(world, monkeypatch):
     users = [f"u{n}" for n in range(1, 12)]
     await asyncio.gather(*(world.give(1000, user_id=user) for user in users))
-    execute, begun, go_on = Desk._execute, asyncio.Event(), asyncio.Event()
+    execute, begun, go_on = BatchExecutor.execute, asyncio.Event(), asyncio.Event()
 
-    async def held_back(desk, alone, commands):
+    async def held_back(executor, alone, commands):
         assert len(commands) <= MAX_BULK
         if len(commands) > 1:
             begun.set()
             await go_on.wait()
-        return await execute(desk, alone, commands)
+        return await execute(executor, alone, commands)
 
-    monkeypatch.setattr(Desk, "_execute", held_back)
+    monkeypatch.setattr(BatchExecutor, "execute", held_back)
     api = await world.another_api()
     batch = asyncio.create_task(send(world, [item(n, users[n % 10]) for n in range(1000)], api))
     await begun.wait()
@@ -149,7 +153,7 @@ async def test_requests_that_wait_for_a_lane_share_a_batch_and_none_is_cut(world
         batches.append(len(items))
         return items
 
-    lanes = Lanes(world.pool, execute)
+    lanes = CommandQueues(world.pool, execute)
     sizes = (300, 700, 600, 600)
     requests = [
         [SimpleNamespace(account="user:u1", request=r, number=n) for n in range(k)] for r, k in enumerate(sizes)
@@ -177,7 +181,7 @@ async def test_an_accounts_items_keep_their_order_when_it_is_set_aside_and_moves
         done.extend(items)
         return items
 
-    lanes = Lanes(world.pool, execute)
+    lanes = CommandQueues(world.pool, execute)
     items = [SimpleNamespace(account="user:u1", number=n) for n in range(3 * MAX_BULK)]
     for other in items[MAX_BULK : 2 * MAX_BULK]:
         other.account = next(name for n in itertools.count(2) if hash(name := f"user:u{n}") % 3 == hash("user:u1") % 3)
@@ -196,7 +200,7 @@ async def test_requests_for_an_account_that_is_set_aside_each_keep_their_order(w
         done.extend(items)
         return items
 
-    lanes = Lanes(world.pool, execute)
+    lanes = CommandQueues(world.pool, execute)
     requests = [[SimpleNamespace(account="user:u1", name=name, number=n) for n in range(600)] for name in "abc"]
     assert await asyncio.gather(*map(lanes.submit_many, requests)) == requests
     assert [[each for each in done if each.name == name] for name in "abc"] == requests
@@ -204,13 +208,13 @@ async def test_requests_for_an_account_that_is_set_aside_each_keep_their_order(w
 
 async def test_items_keep_their_order_when_a_batch_is_sent_again_after_a_lost_connection(world, monkeypatch):
     await world.give(500)
-    save = Books.save
+    save = UnitOfWork.save
 
     async def lost(*_):
-        monkeypatch.setattr(Books, "save", save)
+        monkeypatch.setattr(UnitOfWork, "save", save)
         raise ConnectionResetError
 
-    monkeypatch.setattr(Books, "save", lost)
+    monkeypatch.setattr(UnitOfWork, "save", lost)
     items = [item(n) for n in range(1000)]
     assert (await world.as_service("/spend/batch", {"items": items})).status_code == 503
     assert [result["status"] for result in await send(world, items)] == [200] * 500 + [402] * 500
@@ -226,3 +230,13 @@ async def test_an_item_with_half_an_emoji_fails_alone(world):
     assert whole["entry"]["description"] == "\\ud83d \U0001f600"
     assert "half of a surrogate pair - at `$.description`" in cut["error"]["detail"]
     assert key["error"]["code"] == "idempotency_key_required"
+
+
+async def test_a_spend_that_a_release_in_its_batch_makes_affordable_still_draws_in_spending_order(world):
+    await world.give(10)
+    hold = UUID(await world.hold(10))
+    for days in (4, 3, 2, 1):
+        await world.give(1, expires_in_s=days * 86_400)
+    spend = Spend("user:u1", IdempotencyKey.of("user:u1", "spend", "k", 5), 5 * 10**6, Cause("More than is free"))
+    await asyncio.gather(*map(world.runtime.ledger.run, (ReleaseHold("user:u1", hold), spend)))
+    assert await world.grants() == [("9", None)]

@@ -10,12 +10,12 @@ from shared.events import pipeline
 from shared.events.settle import release_months
 from shared.inbox.outcome import MAX_FAILURES
 from shared.ledger import account_ledger, locks, movements, quarantine, queues
-from shared.ledger.account_ledger import Book
-from shared.ledger.commands import Give, Spend
-from shared.ledger.model import Account, Cause, Claim
-from shared.ledger.unit_of_work import Books
+from shared.ledger.account_ledger import AccountLedger
+from shared.ledger.commands import GrantCredits, Spend
+from shared.ledger.model import Account, Cause, ClawbackReason
+from shared.ledger.unit_of_work import UnitOfWork
 from shared.postgres import isolation
-from shared.postgres.idempotency import Attempt
+from shared.postgres.idempotency import IdempotencyKey
 from tests.support.billing import DAY
 from tests.support.world import eventually, holding, only
 from workers.jobs import expire_credits
@@ -166,7 +166,7 @@ async def slow_u1(world, monkeypatch):
 
 async def test_slow_accounts_leave_a_batch_time_to_answer_for_the_others(world, monkeypatch):
     """Together, their tries would outlast the request, and take every turn that there is."""
-    monkeypatch.setattr(queues, "_BULK_LANES", 1)
+    monkeypatch.setattr(queues, "_BULK_QUEUES", 1)
     monkeypatch.setattr(isolation, "ALONE_S", 9)
     monkeypatch.setattr("shared.core.deadline.REQUEST_S", 11)  # room for a busy machine
     await funded(world)
@@ -218,8 +218,8 @@ async def test_an_event_that_times_out_is_isolated_and_in_the_end_dead(world, sl
 async def test_what_cannot_be_afforded_loads_no_grant(world, monkeypatch):
     for _ in range(5):
         await world.give(1)
-    keep, loaded = Books._keep, []
-    monkeypatch.setattr(Books, "_keep", lambda self, grants: loaded.extend(kept := keep(self, grants)) or kept)
+    keep, loaded = UnitOfWork._keep, []
+    monkeypatch.setattr(UnitOfWork, "_keep", lambda self, grants: loaded.extend(kept := keep(self, grants)) or kept)
     for path in ("/spend", "/holds"):
         assert (await world.as_service(path, {"user_id": "u1", "amount": 6})).status_code == 402
     assert loaded == []
@@ -228,9 +228,9 @@ async def test_what_cannot_be_afforded_loads_no_grant(world, monkeypatch):
 async def test_a_spend_can_be_afforded_with_what_its_own_batch_gives(world):
     for _ in range(5):
         await world.give(1)
-    give = Give("user:u1", Attempt.of("user:u1", "give", "k", 1), "bonus", 10**6, Cause("One"))
-    spend = Spend("user:u1", Attempt.of("user:u1", "spend", "k", 6), 6 * 10**6, Cause("All"))
-    _, entry = await asyncio.gather(*map(world.runtime.desk.run, (give, spend)))
+    give = GrantCredits("user:u1", IdempotencyKey.of("user:u1", "give", "k", 1), "bonus", 10**6, Cause("One"))
+    spend = Spend("user:u1", IdempotencyKey.of("user:u1", "spend", "k", 6), 6 * 10**6, Cause("All"))
+    _, entry = await asyncio.gather(*map(world.runtime.ledger.run, (give, spend)))
     assert (entry.amount, entry.balance_after) == (-6 * 10**6, 0)
 
 
@@ -239,7 +239,7 @@ async def test_a_refund_reaches_across_15000_grants(world):
     await world.deliver()
     await world.spend(15_000)
     async with isolation.limited(world.pool, alone=True) as connection:
-        ledger = await Books.lock(connection, ["user:u1"], world.clock)
+        ledger = await UnitOfWork.lock(connection, ["user:u1"], world.clock)
         for _ in range(15_000):
             ledger["user:u1"].grant("bonus", 10**6, Cause("One"))
         await ledger.save()
@@ -253,16 +253,16 @@ async def test_a_refund_reaches_across_15000_grants(world):
 
 def crowded(size):
     """Many debts, paid by many grants at once; then as many spends, and a reversal across what is left."""
-    book, cause = Book(Account("user:u1"), datetime.now(UTC)), Cause("")
+    book, cause = AccountLedger(Account("user:u1"), datetime.now(UTC)), Cause("")
     for _ in range(3 * size):
         book.grant("bonus", 1, cause)
     hold = book.hold(3 * size, datetime.max.replace(tzinfo=UTC), None, None)
     for n in range(size):
-        book.take_back(1, Claim(f"cs_{n}"), [], cause)
+        book.take_back(1, ClawbackReason(f"cs_{n}"), [], cause)
     book.release(hold)
     for _ in range(size):
         book.spend("consumption", 1, cause)
-    book.take_back(size, Claim("cs_last"), [], cause)
+    book.take_back(size, ClawbackReason("cs_last"), [], cause)
     book.restore(size, "cs_last", cause)
     assert (book.account.balance, book.account.deficit) == (size, 0)
 

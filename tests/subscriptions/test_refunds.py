@@ -32,7 +32,7 @@ async def downgraded(world):
 
 async def granted(world, account="user:u1"):
     """All plan credits, less what was taken back, whether or not they have expired since."""
-    await world.runtime.desk.account(account)
+    await world.runtime.ledger.account(account)
     query = """SELECT coalesce((SELECT sum(amount) FROM grants WHERE account = $1), 0)
                       - coalesce((SELECT sum(amount) FROM takings WHERE account = $1), 0)"""
     return await world.pool.fetchval(query, account) / 10**6

@@ -64,7 +64,7 @@ class Story:
         return events
 
     def due(self):
-        return Books(self.stripe, self.history.customer).due()
+        return UnitOfWork(self.stripe, self.history.customer).due()
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ class Due:
         return f"{float(self.least):.2f} {most}, give or take {float(self.rounding):.2f}"
 
 
-class Books:
+class UnitOfWork:
     """One customer's money, in cents."""
 
     def __init__(self, stripe, customer):

@@ -172,15 +172,15 @@ class World:
         return [tuple(row) for row in rows]
 
     async def balance(self, account="user:u1"):
-        return format_credits((await self.runtime.desk.account(account)).balance)
+        return format_credits((await self.runtime.ledger.account(account)).balance)
 
     async def standing(self, account="user:u1"):
         """Balance and deficit."""
-        found = await self.runtime.desk.account(account)
+        found = await self.runtime.ledger.account(account)
         return format_credits(found.balance), format_credits(found.deficit)
 
     async def entries(self, account="user:u1"):
-        await self.runtime.desk.account(account)
+        await self.runtime.ledger.account(account)
         found = await list_entries(self.pool, account, limit=10_000)
         return [(entry.type, format_credits(entry.amount)) for entry in reversed(found)]
 

@@ -14,7 +14,7 @@ from shared.admin import actions
 from shared.core.credits import parse_credits
 from shared.events.pipeline import retry_due
 from shared.flows.payments.customers import link_customer
-from shared.ledger.commands import Give
+from shared.ledger.commands import GrantCredits
 from shared.ledger.model import Cause
 from shared.views import Entry
 
@@ -48,7 +48,7 @@ async def grant(call: Call, body: NewGrant) -> Entry:
     actions.check_expiry(body.expires_at)
     attempt = call.attempt(account, "grant", (body.type, amount, body.description, body.expires_at))
     cause = Cause(body.description, key_id=call.caller.key_id)
-    give = Give(account, attempt, body.type, amount, cause, body.expires_at)
+    give = GrantCredits(account, attempt, body.type, amount, cause, body.expires_at)
     return Entry.of(await actions.grant(call.operator, call.runtime, give))
 
 

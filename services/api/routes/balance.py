@@ -72,7 +72,7 @@ class Grants(Struct):
 @routes.add("GET", "/api/v1/credits/balance", Access.USER)
 async def balance(call: Call, query: AccountQuery) -> Balance:
     """Read the balance."""
-    account = await call.runtime.desk.visit(await call.account(query))
+    account = await call.runtime.ledger.account_with_allowance(await call.account(query))
     return Balance.of(account, call.caller.acting_for(query.user_id))
 
 
@@ -80,20 +80,20 @@ async def balance(call: Call, query: AccountQuery) -> Balance:
 @routes.add("GET", "/api/payments/balances", Access.USER)
 async def available(call: Call, query: AccountQuery) -> Available:
     """Read the available credits as a JSON number."""
-    account = await call.runtime.desk.visit(await call.account(query))
+    account = await call.runtime.ledger.account_with_allowance(await call.account(query))
     return Available(as_number(account.available))
 
 
 @routes.add("GET", "/api/v1/credits/history", Access.USER, errors=LIST)
 async def history(call: Call, query: HistoryQuery) -> History:
     """List entries, newest first. To go far back, pass the last entry's id as `before` rather than a page."""
-    account, search = await call.runtime.desk.visit(await call.account(query)), query.search
+    account, search = await call.runtime.ledger.account_with_allowance(await call.account(query)), query.search
     pool, kind, entries = call.runtime.pool, query.type, []
     total = account.entry_counts.get(kind, 0) if kind else sum(account.entry_counts.values())
     if query.offset < total or (search and total):
         # A search by dates alone may pass every entry, as a deep page does.
         depth = total if search and not search.reference_id else query.offset
-        async with call.api.pages.turn(account.id, depth):
+        async with call.api.pages.slot(account.id, depth):
             total = await count_entries(pool, account.id, kind, search) if search else total
             page = {"limit": query.limit + 1, "offset": query.offset}
             entries = await list_entries(pool, account.id, kind=kind, before=query.before, search=search, **page)
@@ -104,10 +104,10 @@ async def history(call: Call, query: HistoryQuery) -> History:
 @routes.add("GET", "/api/v1/credits/grants", Access.USER, errors=LIST)
 async def grants(call: Call, query: PageQuery) -> Grants:
     """List what the balance consists of, in the order in which it will be spent."""
-    account = await call.runtime.desk.visit(await call.account(query))
+    account = await call.runtime.ledger.account_with_allowance(await call.account(query))
     found = []
     if query.offset < sum(account.entry_counts.values()) * (MAX_EXPIRIES + 1):  # no entry brings more grants
-        async with call.api.pages.turn(account.id, query.offset):
+        async with call.api.pages.slot(account.id, query.offset):
             found = await list_open_grants(call.runtime.pool, account.id, limit=query.limit + 1, offset=query.offset)
     shown = [
         Grant(

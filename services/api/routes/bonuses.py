@@ -10,7 +10,7 @@ from services.api.error_codes import errors
 from services.api.routing import Call, Routes
 from shared.catalog import MAX_LABEL
 from shared.core.errors import Invalid
-from shared.ledger.commands import Award
+from shared.ledger.commands import GrantBonus
 from shared.views import Entry
 
 routes = Routes("Free credits")
@@ -34,4 +34,4 @@ async def claim_bonus(call: Call, body: BonusClaim) -> Entry:
         "unknown_bonus", f"There is no bonus {body.bonus!r}. The catalog has: {', '.join(bonuses) or 'none'}."
     )
     attempt = call.attempt(account, "bonus", body.bonus)
-    return Entry.of(await call.runtime.desk.run(Award(account, attempt, body.bonus, bonus, call.caller.key_id)))
+    return Entry.of(await call.runtime.ledger.run(GrantBonus(account, attempt, body.bonus, bonus, call.caller.key_id)))

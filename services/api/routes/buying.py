@@ -86,7 +86,7 @@ _add_pack_checkout = partial(
     "POST",
     access=Access.USER,
     idempotency_key="optional",
-    misnomers=mistyped_fields.PACKS,
+    mistyped=mistyped_fields.PACKS,
     errors=CHECKOUT | errors("unknown_pack", "order_too_large"),
 )
 
@@ -115,7 +115,7 @@ async def buy_packs(call: Call, query: AccountQuery, body: PackCheckout) -> Pack
     "/api/v1/credits/checkout-session",
     Access.USER,
     idempotency_key="optional",
-    misnomers=mistyped_fields.CREDITS,
+    mistyped=mistyped_fields.CREDITS,
     errors=CHECKOUT | errors("credits_not_sold", "invalid_amount", "invalid_currency", "order_too_large"),
 )
 async def buy_credits(call: Call, query: AccountQuery, body: CreditsCheckout) -> CreditsSession:

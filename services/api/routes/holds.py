@@ -87,7 +87,7 @@ class Holds(Struct):
 async def reserve(call: Call, body: Reserve) -> Hold:
     """Reserve credits until they are captured, released or time out. A repeat shows the hold as it is by then."""
     account, cost = body.account, body.cost(call.runtime.catalog)
-    command = commands.Reserve(
+    command = commands.PlaceHold(
         account=account,
         attempt=call.attempt(account, "hold", body.fingerprint(cost, body.expires_in)),
         amount=cost.amount,
@@ -99,7 +99,7 @@ async def reserve(call: Call, body: Reserve) -> Hold:
         meter=body.meter,
         refusal=cost.refusal,
     )
-    return Hold.of(await call.runtime.desk.reserve(command))
+    return Hold.of(await call.runtime.ledger.reserve(command))
 
 
 @routes.add("POST", "/api/v1/credits/holds/{hold_id}/capture", Access.SERVICE, errors=COST | ENDED_HOLD)
@@ -108,10 +108,10 @@ async def capture(call: Call, hold_id: UUID, body: Capture) -> Entry:
     hold = await _named(call, hold_id, body)
     catalog = call.runtime.catalog
     amount, units, refusal = body.cost(catalog, zero=True, meter=hold.meter) if body.names_cost else Cost(hold.amount)
-    command = commands.Capture(
+    command = commands.CaptureHold(
         hold.account, hold_id, amount, call.caller.key_id, body.overdraw, body.meter, units, refusal
     )
-    return Entry.of(await call.runtime.desk.run(command))
+    return Entry.of(await call.runtime.ledger.run(command))
 
 
 @routes.add(
@@ -120,21 +120,21 @@ async def capture(call: Call, hold_id: UUID, body: Capture) -> Entry:
 async def release(call: Call, hold_id: UUID, body: ForPayer) -> Hold:
     """Give a hold's credits back. It is safe to repeat."""
     hold = await _named(call, hold_id, body)
-    return Hold.of(await call.runtime.desk.run(commands.Release(hold.account, hold_id)))
+    return Hold.of(await call.runtime.ledger.run(commands.ReleaseHold(hold.account, hold_id)))
 
 
 @routes.add("POST", "/api/v1/credits/holds/{hold_id}/extend", Access.SERVICE, errors=ENDED_HOLD)
 async def extend(call: Call, hold_id: UUID, body: Extension) -> Hold:
     """Set when an active hold times out, counting from now."""
     hold = await _named(call, hold_id, body)
-    return Hold.of(await call.runtime.desk.run(commands.Extend(hold.account, hold_id, body.expires_in)))
+    return Hold.of(await call.runtime.ledger.run(commands.ExtendHold(hold.account, hold_id, body.expires_in)))
 
 
 @routes.add("GET", "/api/v1/credits/holds", Access.USER, errors=LIST)
 async def list_holds(call: Call, query: PageQuery) -> Holds:
     """List the active holds, the soonest to time out first."""
-    account = await call.runtime.desk.visit(await call.account(query))
-    async with call.api.pages.turn(account.id, query.offset):
+    account = await call.runtime.ledger.account_with_allowance(await call.account(query))
+    async with call.api.pages.slot(account.id, query.offset):
         found = await list_active_holds(call.runtime.pool, account.id, limit=query.limit + 1, offset=query.offset)
     return Holds([Hold.of(hold) for hold in found[: query.limit]], query.page, query.limit, len(found) > query.limit)
 
@@ -142,12 +142,12 @@ async def list_holds(call: Call, query: PageQuery) -> Holds:
 @routes.add("GET", "/api/v1/credits/holds/{hold_id}", Access.USER, errors=errors("hold_not_found"))
 async def read_hold(call: Call, hold_id: UUID, query: AccountQuery) -> Hold:
     """Read a hold of any status."""
-    hold = await call.runtime.desk.hold(hold_id)
+    hold = await call.runtime.ledger.hold(hold_id)
     if not await _may_read(call, query, hold.account):
         raise NotFound("hold_not_found", f"There is no hold {hold_id}.")
     if hold.status == "active" and hold.expires_at <= call.runtime.clock.now():
-        await call.runtime.desk.account(hold.account)
-        hold = await call.runtime.desk.hold(hold_id)
+        await call.runtime.ledger.account(hold.account)
+        hold = await call.runtime.ledger.hold(hold_id)
     return Hold.of(hold)
 
 
@@ -164,7 +164,7 @@ async def _may_read(call: Call, query: AccountQuery, account: str) -> bool:
 
 async def _named(call: Call, hold_id: UUID, body: ForPayer) -> model.Hold:
     """The body need not name the hold's account, but must not name another."""
-    hold = await call.runtime.desk.hold_as_made(hold_id)
+    hold = await call.runtime.ledger.hold_as_made(hold_id)
     if (body.user_id, body.org_id) != (None, None) and body.account != hold.account:
         raise NotFound("hold_not_found", f"This account has no hold {hold_id}.")
     return hold

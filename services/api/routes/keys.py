@@ -67,7 +67,7 @@ async def create_key(call: Call, body: NewKey) -> Key:
 @routes.add("GET", "/api/v1/admin/keys", Access.ADMIN, errors=LIST)
 async def list_keys(call: Call, query: KeyQuery = _ALL) -> Keys:
     """List API keys by id, without their secrets."""
-    async with call.api.pages.long_turn("keys"):
+    async with call.api.pages.long_slot("keys"):
         return Keys([Key.of(key) for key in await keys.list_keys(call.runtime.pool, query.limit, query.after)])
 
 

@@ -57,7 +57,7 @@ async def end_membership(call: Call, org_id: OrgId, user_id: UserId) -> None:
 @routes.add("GET", "/api/v1/admin/orgs/{org_id}/members", Access.ADMIN, errors=LIST)
 async def list_members(call: Call, org_id: OrgId, query: Page) -> Members:
     """List the members that were added with this API, by their ids. Those whom only a token admits are not known."""
-    async with call.api.pages.turn(org_account(org_id), query.offset):
+    async with call.api.pages.slot(org_account(org_id), query.offset):
         found = await accounts.list_members(call.runtime.pool, org_id, limit=query.limit + 1, offset=query.offset)
     return Members(found[: query.limit], query.page, query.limit, len(found) > query.limit)
 

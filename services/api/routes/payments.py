@@ -10,7 +10,7 @@ from services.api.error_codes import LIST, VERIFY, errors
 from services.api.routing import Call, PageQuery, Routes, StripeId, UserQuery
 from shared.core.deadline import paused
 from shared.core.errors import Invalid, NotFound
-from shared.flows.payments.verify import fetch_checkout, settle_checkout
+from shared.flows.payments.verify import fetch_payment, settle_payment
 from shared.payments.model import Payment
 from shared.payments.store import count_payments, list_payments
 from shared.views import Number, PaymentRecord, as_number
@@ -70,11 +70,11 @@ async def session_status(call: Call, session_id: StripeId, query: WaitQuery) -> 
 async def payment_history(call: Call, query: PageQuery) -> Payments:
     """List checkouts, newest first."""
     account, pool = await call.account(query), call.runtime.pool
-    async with call.api.pages.turn(account):
+    async with call.api.pages.slot(account):
         total = await count_payments(pool, account)
     payments = []
     if query.offset < total:
-        async with call.api.pages.turn(account, query.offset):
+        async with call.api.pages.slot(account, query.offset):
             payments = await list_payments(pool, account, limit=query.limit, offset=query.offset)
     records = [PaymentRecord.of(payment) for payment in payments]
     return Payments(records, total, query.page, query.limit, query.offset + query.limit < total)
@@ -110,9 +110,9 @@ async def _settled(call: Call, session_id: str, query: UserQuery) -> Payment:
     if payment is None or payment.status != "completed":
         asker = f"key:{caller.key_id}" if (user_id := caller.acting_for(query.user_id)) is None else f"user:{user_id}"
         await call.api.rate_limit.admit(payment.account if payment else asker)
-        checkout = await fetch_checkout(call.runtime, session_id)
+        checkout = await fetch_payment(call.runtime, session_id)
         await guard.authorise_payment(caller, query.user_id, payment.account if payment else checkout.account)
-        payment = await settle_checkout(call.runtime, checkout)
+        payment = await settle_payment(call.runtime, checkout)
     if payment.status != "completed":
         raise Invalid("session_not_paid", f"The checkout is not paid: it is {payment.status}.")
     return payment

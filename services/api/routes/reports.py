@@ -22,5 +22,5 @@ async def report(call: Call, query: ReportQuery) -> MoneyReport:
     By default, for the last 30 days.
     """
     runtime = call.runtime
-    async with call.api.pages.long_turn("report"):
+    async with call.api.pages.long_slot("report"):
         return await money_report(runtime.pool, runtime.catalog.currency, runtime.clock.now(), query.from_, query.to)

@@ -22,7 +22,7 @@ from shared.core.errors import Invalid, Problem
 from shared.ledger import commands, model
 from shared.ledger.reads import find_spend
 from shared.postgres.database import is_outage
-from shared.postgres.idempotency import MAX_KEY_LENGTH, Attempt
+from shared.postgres.idempotency import MAX_KEY_LENGTH, IdempotencyKey
 from shared.views import Credits, Entry
 
 routes = Routes("Spending")
@@ -91,14 +91,14 @@ class Undo(ForPayer, kw_only=True):
 )
 async def spend(call: Call, body: Spend) -> Entry:
     """Spend credits, from the grant that expires soonest. A 402 says how many are `available`."""
-    return Entry.of(await call.runtime.desk.run(_command(call, body, call.request.headers.get("idempotency-key"))))
+    return Entry.of(await call.runtime.ledger.run(_command(call, body, call.request.headers.get("idempotency-key"))))
 
 
 @routes.add("POST", "/api/v1/credits/spend/batch", Access.SERVICE, max_body_bytes=MAX_BATCH_BYTES)
 async def spend_batch(call: Call, body: Batch) -> BatchResults:
     """Make up to 1,000 spends, each under its own key and with its own result. It is always safe to send again."""
     items = await _in_slices(partial(_item, call), body.items)
-    answers = iter(await call.runtime.desk.spend_many([item for item in items if isinstance(item, commands.Spend)]))
+    answers = iter(await call.runtime.ledger.spend_many([item for item in items if isinstance(item, commands.Spend)]))
     problems: dict[Exception, Problem] = {}  # so that a fault which many items share is logged once
 
     def result(item: commands.Spend | Problem) -> ItemResult:
@@ -119,8 +119,9 @@ async def check(call: Call, body: Spend) -> Verdict:
     account_id, cost = body.account, body.cost(call.runtime.catalog)
     if cost.refusal:
         raise cost.refusal
-    available = (await call.runtime.desk.visit(account_id)).available
-    return Verdict(body.overdraw or cost.amount <= available, format_credits(cost.amount), format_credits(available))
+    account = await call.runtime.ledger.account_with_allowance(account_id)
+    is_allowed = account.can_afford(cost.amount, overdraw=body.overdraw)
+    return Verdict(is_allowed, format_credits(cost.amount), format_credits(account.available))
 
 
 @routes.add(
@@ -135,15 +136,15 @@ async def undo(call: Call, entry_id: UUID, body: Undo) -> Entry:
     account, amount = body.account, None if body.amount is None else parse_credits(body.amount)
     attempt = call.attempt(account, "undo", (str(entry_id), amount))
     spent = await find_spend(call.runtime.pool, account, entry_id)
-    command = commands.Undo(account, attempt, spent, amount, call.caller.key_id)
+    command = commands.UndoSpend(account, attempt, spent, amount, call.caller.key_id)
     if call.caller.role == "admin":
         return Entry.of(await actions.undo(call.operator, call.runtime, command))
-    return Entry.of(await call.runtime.desk.run(command))
+    return Entry.of(await call.runtime.ledger.run(command))
 
 
 def _command(call: Call, body: Spend, key: str | None) -> commands.Spend:
     account, cost = body.account, body.cost(call.runtime.catalog)
-    attempt = Attempt.of(account, "spend", key, body.fingerprint(cost, overdraw=body.overdraw))
+    attempt = IdempotencyKey.of(account, "spend", key, body.fingerprint(cost, overdraw=body.overdraw))
     cause = model.Cause(
         description=body.description or "Credits spent",
         reference_type=None if body.reference_id is None else "app",

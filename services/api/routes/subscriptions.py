@@ -91,7 +91,7 @@ async def current_subscription(call: Call, query: AccountQuery) -> Current:
     "/api/v1/subscriptions/checkout",
     Access.USER,
     idempotency_key="optional",
-    misnomers=mistyped_fields.PLAN,
+    mistyped=mistyped_fields.PLAN,
     errors=CHECKOUT | errors("unknown_plan", "already_subscribed", "not_set_up"),
 )
 async def subscribe(call: Call, query: AccountQuery, body: PlanCheckout) -> PlanSession:
@@ -113,7 +113,7 @@ async def subscribe(call: Call, query: AccountQuery, body: PlanCheckout) -> Plan
     "POST",
     "/api/v1/subscriptions/portal",
     Access.BILLING,
-    misnomers=mistyped_fields.ACCOUNT_ONLY,
+    mistyped=mistyped_fields.ACCOUNT_ONLY,
     errors=STRIPE | errors("rate_limited", "url_not_allowed", "no_customer"),
 )
 async def portal(call: Call, query: AccountQuery, body: PortalRequest) -> Portal:

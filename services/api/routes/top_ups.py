@@ -50,7 +50,7 @@ class TopUpRule(Struct):
     "PUT",
     PATH,
     Access.BILLING,
-    misnomers=mistyped_fields.ACCOUNT_ONLY,
+    mistyped=mistyped_fields.ACCOUNT_ONLY,
     errors=CHECKOUT | errors("top_up_not_offered", "unknown_pack", "invalid_amount", "no_top_up"),
 )
 async def set_top_up(call: Call, query: AccountQuery, body: TopUpChoices) -> TopUpRule:
@@ -84,7 +84,7 @@ class ForOrganisation(Struct, forbid_unknown_fields=True):
     org_id: OrgId | None = None
 
 
-@routes.add("DELETE", PATH, Access.BILLING, status=204, misnomers=mistyped_fields.ACCOUNT_ONLY, errors=STRIPE)
+@routes.add("DELETE", PATH, Access.BILLING, status=204, mistyped=mistyped_fields.ACCOUNT_ONLY, errors=STRIPE)
 async def end_top_up(call: Call, query: AccountQuery, body: ForOrganisation) -> None:
     """Delete the rule, and void a top-up that has not been paid. Safe to repeat."""
     await delete_rule(call.runtime, await call.billed_account(query, body.org_id))

@@ -42,7 +42,7 @@ async def usage(call: Call, query: UsageQuery) -> UsageReport:
     require_order(query.from_, query.to)
     account, last = await call.account(query), query.to or call.runtime.clock.now().date()
     first = query.from_ or date.fromordinal(max(1, last.toordinal() - _DEFAULT_DAYS + 1))
-    async with call.api.pages.turn(account):
+    async with call.api.pages.slot(account):
         found = await usage_of(call.runtime.pool, account, first, last, query.group_by)
     rows = [UsageRow(row.key, format_credits(row.amount), row.count) for row in found]
     return UsageReport(format_credits(sum(row.amount for row in found)), rows)

@@ -29,41 +29,41 @@ def console_routes(runtime: Runtime, key_prefix: str = "cdk_") -> list[BaseRoute
         page("GET", "/sign-in", sign_in_form, public=True),
         page("POST", "/sign-in", sign_in, public=True),
         page("POST", "/sign-out", sign_out),
-        page("GET", "", _in_turn(overview)),
-        page("GET", "/", _in_turn(overview)),
-        page("GET", "/money", _in_turn(money)),
-        page("GET", "/report.csv", _in_turn(report_csv)),
+        page("GET", "", _with_slot(overview)),
+        page("GET", "/", _with_slot(overview)),
+        page("GET", "/money", _with_slot(money)),
+        page("GET", "/report.csv", _with_slot(report_csv)),
         page("GET", "/ledger.csv", export),
-        page("GET", "/accounts", _in_turn(accounts)),
-        page("GET", "/account", _in_turn(account)),
+        page("GET", "/accounts", _with_slot(accounts)),
+        page("GET", "/account", _with_slot(account)),
         page("POST", "/account", grant),
         page("POST", "/undo", undo),
         page("POST", "/close", close),
         page("POST", "/reopen", reopen),
         page("POST", "/check-payment", check_payment),
-        page("GET", "/events", _in_turn(events)),
+        page("GET", "/events", _with_slot(events)),
         page("GET", "/event", event),
         page("POST", "/event", replay),
-        page("GET", "/notifications", _in_turn(notifications)),
+        page("GET", "/notifications", _with_slot(notifications)),
         page("GET", "/notification", notification),
         page("POST", "/notification", replay_notifications),
-        page("GET", "/keys", _in_turn(keys)),
+        page("GET", "/keys", _with_slot(keys)),
         page("POST", "/keys", create_key),
         page("POST", "/revoke", revoke_key),
-        page("GET", "/log", _in_turn(log)),
+        page("GET", "/log", _with_slot(log)),
         Mount(f"{ROOT}/static", StaticFiles(directory=Path(__file__).parents[1] / "static")),
         page("GET", "/{unknown:path}", no_such_page),
     ]
 
 
-def _in_turn(show: Callable[[Visit], Awaitable[Response]]) -> Callable[[Visit], Awaitable[Response]]:
+def _with_slot(show: Callable[[Visit], Awaitable[Response]]) -> Callable[[Visit], Awaitable[Response]]:
     """For a page of lists. Each has its own line, so a slow search holds up no other page."""
 
-    async def in_turn(visit: Visit) -> Response:
-        async with visit.console.reads.turn(show.__name__):
+    async def with_slot(visit: Visit) -> Response:
+        async with visit.console.reads.slot(show.__name__):
             return await show(visit)
 
-    return in_turn
+    return with_slot
 
 
 async def no_such_page(_visit: Visit) -> Response:

@@ -13,8 +13,8 @@ from shared.admin.lookup import undone_of
 from shared.catalog import Catalog
 from shared.core.credits import ONE
 from shared.core.errors import Invalid, Problem
-from shared.flows.payments.verify import fetch_checkout, settle_checkout
-from shared.ledger.commands import Give, Undo
+from shared.flows.payments.verify import fetch_payment, settle_payment
+from shared.ledger.commands import GrantCredits, UndoSpend
 from shared.ledger.model import Account, Cause
 from shared.ledger.reads import find_spend
 from shared.payments.customers import find_customer
@@ -36,7 +36,7 @@ async def grant(visit: Visit) -> Response:
     return redirect("/account", id=account_id)
 
 
-def _read_grant(visit: Visit, account_id: str) -> Give:
+def _read_grant(visit: Visit, account_id: str) -> GrantCredits:
     kind: Literal["bonus", "adjustment"] = "bonus" if visit.field("type") == "bonus" else "adjustment"
     amount, description = read_amount(visit.field("amount")), visit.field("description").strip()
     day = read_day(visit.field("expires"), "The expiry", "invalid_expiry")
@@ -45,11 +45,11 @@ def _read_grant(visit: Visit, account_id: str) -> Give:
     if not 0 < len(description) <= 500:
         raise Invalid("invalid_description", "Give a description of 1 to 500 characters.")
     attempt = visit.attempt(account_id, "grant", (kind, amount, description, expires_at))
-    return Give(account_id, attempt, kind, amount, Cause(description, key_id=visit.key_id), expires_at)
+    return GrantCredits(account_id, attempt, kind, amount, Cause(description, key_id=visit.key_id), expires_at)
 
 
-async def _doubts(visit: Visit, give: Give) -> list[str]:
-    found, usual = await visit.runtime.desk.account(give.account), _most_at_once(visit.runtime.catalog)
+async def _doubts(visit: Visit, give: GrantCredits) -> list[str]:
+    found, usual = await visit.runtime.ledger.account(give.account), _most_at_once(visit.runtime.catalog)
     doubts = {
         "This account does not exist yet. Check its id: this would open it.": await _is_unknown(visit, found),
         "This account is closed.": found.closed_at is not None,
@@ -81,7 +81,7 @@ async def undo(visit: Visit) -> Response:
         if (amount := read_amount(visit.field("amount"))) < 0:
             raise Invalid("invalid_amount", "Give the credits to return, above zero.")
         attempt = visit.attempt(account_id, "undo", (str(spend.id), amount))
-        await actions.undo(visit.operator, visit.runtime, Undo(account_id, attempt, spend, amount, visit.key_id))
+        await actions.undo(visit.operator, visit.runtime, UndoSpend(account_id, attempt, spend, amount, visit.key_id))
     except Problem as refusal:
         return await ask(refusal)
     return redirect("/account", id=account_id)
@@ -91,7 +91,7 @@ async def close(visit: Visit) -> Response:
     runtime, account_id = visit.runtime, read_account(visit.query("id"))
     if not visit.is_confirmed:
         running = [each for each in await subscriptions_of(runtime.pool, account_id) if each.state.status not in ENDED]
-        found = await runtime.desk.account(account_id)
+        found = await runtime.ledger.account(account_id)
         return visit.page("confirm_close", account=found, running=running, is_unknown=await _is_unknown(visit, found))
     try:
         await actions.close_account(visit.operator, runtime, account_id)
@@ -108,6 +108,6 @@ async def reopen(visit: Visit) -> Response:
 async def check_payment(visit: Visit) -> Response:
     session_id = read_stripe_id(visit.field("session"))
     async with visit.operator.does("check_payment", detail=session_id) as doing:
-        checkout = await fetch_checkout(visit.runtime, session_id, with_intent=True)
-        doing.account = (await settle_checkout(visit.runtime, checkout)).account
+        checkout = await fetch_payment(visit.runtime, session_id, with_intent=True)
+        doing.account = (await settle_payment(visit.runtime, checkout)).account
     return redirect("/account", id=doing.account)

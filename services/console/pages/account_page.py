@@ -28,7 +28,7 @@ _FEW = 5
 async def account(visit: Visit, refusal: Problem | None = None) -> Response:
     pool, account_id = visit.runtime.pool, read_account(visit.query("id"))
     before = read_id(visit.query("before"), "before") if visit.query("before") else None
-    found = await visit.runtime.desk.account(account_id)
+    found = await visit.runtime.ledger.account(account_id)
     return visit.page(
         "account",
         refusal.status if refusal else 200,

@@ -8,7 +8,6 @@ from starlette.routing import Route
 from stripe import params as sdk
 from stripe.params import billing_portal, checkout
 
-from compat import keep_released_names
 from services.sandbox.api.account import AccountApi
 from services.sandbox.api.calls import Calls
 from services.sandbox.api.invoices import InvoiceApi
@@ -130,6 +129,3 @@ class Api(Calls):
 
 async def _unrecognized(request: Request) -> Response:
     raise SandboxError(f"Unrecognized request URL ({request.method}: {request.url.path}).", status=404)
-
-
-keep_released_names(__name__)

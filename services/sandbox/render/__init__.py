@@ -2,7 +2,6 @@
 
 import stripe
 
-from compat import keep_released_names
 from services.sandbox.model import (
     AnyRecord,
     BalanceTransaction,
@@ -92,6 +91,3 @@ def render(record: AnyRecord, state: State, base_url: str) -> Json:
             return render_object(stripe.billing_portal.Session, record, portal_session_fields(record, base_url))
         case WebhookEndpoint():
             return render_object(stripe.WebhookEndpoint, record, webhook_endpoint_fields(record))
-
-
-keep_released_names(__name__)

@@ -20,7 +20,7 @@ from shared.payments.model import FIRST_CHECK, Payment, PaymentItem
 from shared.payments.quotes import expiring_credits, total_cents, total_credits
 from shared.payments.store import add_payment, load_payments
 from shared.postgres.database import transaction, write
-from shared.postgres.idempotency import Attempt, find_successes, saving_successes
+from shared.postgres.idempotency import IdempotencyKey, find_records, saving_records
 from shared.postgres.leases import lease
 from shared.runtime import Runtime
 
@@ -32,7 +32,7 @@ class Order(Struct, frozen=True):
     success_url: str
     cancel_url: str
     promotion_codes: bool
-    attempt: Attempt | None
+    attempt: IdempotencyKey | None
     email: Email | None = None
 
 
@@ -41,8 +41,8 @@ async def once(runtime: Runtime, order: Order, start: Callable[[], Awaitable[Pay
     if order.attempt is None:
         return await start()
     async with lease(runtime.pool, f"checkout:{order.attempt.id}"):
-        for success in (await find_successes(runtime.pool, [order.attempt])).values():
-            session_id = order.attempt.repeats(success)
+        for record in (await find_records(runtime.pool, [order.attempt])).values():
+            session_id = order.attempt.repeats(record)
             return (await load_payments(runtime.pool, [session_id]))[session_id]
         return await start()
 
@@ -87,7 +87,7 @@ async def record_checkout(
         expiring=expiring_credits(items) or None,
     )
     async with transaction(runtime.pool) as connection:
-        await write(connection, saving_successes([order.attempt.succeeded(session.id)] if order.attempt else []))
+        await write(connection, saving_records([order.attempt.succeeded(session.id)] if order.attempt else []))
         payment = await add_payment(connection, pending)
     [account] = await find_accounts(runtime.pool, [order.account])
     if account.closed_at:  # meanwhile, and perhaps too early to see this payment

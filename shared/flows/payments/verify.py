@@ -3,10 +3,10 @@
 import structlog
 
 from shared.core.errors import Invalid, NotFound, Problem, Unavailable
-from shared.events.refetch import inquire
+from shared.events.refetch import refetch
 from shared.events.settle import settle_now
 from shared.gateway.calls import StripeRefused
-from shared.gateway.facts import Checkout, Fact, Notice
+from shared.gateway.facts import Checkout, Fact, FactBatch, PaymentFact
 from shared.gateway.refusals import NotOurs, Undecodable
 from shared.payments.model import Payment
 from shared.payments.store import claim_pending, load_payments
@@ -17,9 +17,9 @@ log = structlog.get_logger()
 _CHECKS_AT_ONCE = 5
 
 
-async def fetch_checkout(runtime: Runtime, session_id: str, *, with_intent: bool = False) -> Checkout:
+async def fetch_payment(runtime: Runtime, session_id: str, *, with_intent: bool = False) -> PaymentFact:
     try:
-        return await runtime.gateway.checkout(session_id, runtime.clock.unix(), with_intent=with_intent)
+        return await runtime.gateway.payment(session_id, runtime.clock.unix(), with_intent=with_intent)
     except StripeRefused as error:
         if error.http_status == 404:
             raise NotFound("session_not_found", "Stripe knows no such Checkout Session.") from None
@@ -28,34 +28,34 @@ async def fetch_checkout(runtime: Runtime, session_id: str, *, with_intent: bool
         raise Invalid("invalid_metadata", f"The session cannot be settled: {error}.") from None
 
 
-async def settle_checkout(runtime: Runtime, checkout: Checkout) -> Payment:
+async def settle_payment(runtime: Runtime, fact: PaymentFact) -> Payment:
     """Settle it just as its webhook would, together with any subscription and first invoice."""
     try:
-        notice = await inquire(runtime.gateway, Notice((checkout,)))
+        fact_batch = await refetch(runtime.gateway, FactBatch((fact,)))
     except (NotOurs, Undecodable) as error:
         raise Invalid("invalid_metadata", f"The session cannot be settled: {error}.") from None
-    outcome = await settle_now(runtime, notice)
+    outcome = await settle_now(runtime, fact_batch)
     if outcome.status == "dead":
         raise Unavailable("cannot_settle", f"The payment needs an operator: {outcome.reason}.", retry_after_s=60)
-    return (await load_payments(runtime.pool, [checkout.id]))[checkout.id]
+    return (await load_payments(runtime.pool, [fact.id]))[fact.id]
 
 
 async def settle_answer(runtime: Runtime, fact: Fact) -> None:
     """For what Stripe has answered to a call of ours, such as a subscription that it has cancelled."""
-    await settle_now(runtime, Notice((fact,), asked=True))
+    await settle_now(runtime, FactBatch((fact,), asked=True))
 
 
 async def expire_checkout(runtime: Runtime, payment: Payment) -> Payment:
     """Expire an open checkout. If it is too late for that, learn what became of it."""
-    checkout = Checkout(payment.session_id, payment.account, payment.mode, "failed", 0, 0, "", 0)
+    checkout: PaymentFact = Checkout(payment.session_id, payment.account, payment.mode, "failed", 0, 0, "", 0)
     try:
         await runtime.gateway.expire_checkout(payment.session_id)
     except StripeRefused as error:
         if error.http_status not in (400, 404):
             raise
         if error.http_status == 400:
-            checkout = await fetch_checkout(runtime, payment.session_id)
-    return await settle_checkout(runtime, checkout)
+            checkout = await fetch_payment(runtime, payment.session_id)
+    return await settle_payment(runtime, checkout)
 
 
 async def check_pending(runtime: Runtime) -> bool:
@@ -63,9 +63,9 @@ async def check_pending(runtime: Runtime) -> bool:
     session_ids = await claim_pending(runtime.pool, runtime.clock.now(), _CHECKS_AT_ONCE)
     for session_id in session_ids:
         try:
-            checkout = await fetch_checkout(runtime, session_id, with_intent=True)
+            checkout = await fetch_payment(runtime, session_id, with_intent=True)
             if checkout.status != "pending":
-                await settle_checkout(runtime, checkout)
+                await settle_payment(runtime, checkout)
         except Problem as problem:
             log.warning("pending checkout not checked", session_id=session_id, reason=problem.detail)
     return len(session_ids) == _CHECKS_AT_ONCE

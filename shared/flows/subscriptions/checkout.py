@@ -15,7 +15,7 @@ from shared.subscriptions.model import ENDED
 from shared.subscriptions.store import accounts_with_trial, subscriptions_of
 
 
-def turn_at_subscribing(runtime: Runtime, account: str) -> AbstractAsyncContextManager[None]:
+def subscription_lease(runtime: Runtime, account: str) -> AbstractAsyncContextManager[None]:
     return lease(runtime.pool, f"subscribe:{account}")
 
 
@@ -25,7 +25,7 @@ async def start_subscription(runtime: Runtime, order: Order, offer: Offer) -> Pa
         raise Unavailable(
             "not_set_up", f"{offer.key} has no price in Stripe yet. An operator must run `creditd setup`."
         )
-    async with turn_at_subscribing(runtime, account):
+    async with subscription_lease(runtime, account):
         checkouts = await subscription_checkouts(runtime.pool, account)
         over = await cancel_unpaid(runtime, account, checkouts)
         await _refuse_second(runtime, account, checkouts, over)

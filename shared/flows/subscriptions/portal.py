@@ -64,8 +64,8 @@ async def remember_portal(pool: Pool, configuration: str, digest: str) -> None:
 
 async def _made_before(runtime: Runtime, digest: str) -> str | None:
     """Only one is remembered, and during a deploy it may be that of the other catalog."""
-    fixtures = runtime.gateway.fixtures
-    if found := fixtures.portal_for(digest, await fixtures.portals()):
+    provisioning = runtime.gateway.provisioning
+    if found := provisioning.portal_for(digest, await provisioning.portals()):
         await remember_portal(runtime.pool, found, digest)
     return found
 

@@ -13,19 +13,19 @@ from shared.notifications.notifier import saving_messages
 from shared.postgres.isolation import limited
 from shared.runtime import Runtime
 from shared.topups.model import Consent, Rule
-from shared.topups.state import Case
-from shared.topups.store import load_cases, save_cases
+from shared.topups.state import TopUpState
+from shared.topups.store import load_states, save_states
 
 
 @asynccontextmanager
-async def locked_case(runtime: Runtime, account: str) -> AsyncIterator[Case]:
+async def locked_state(runtime: Runtime, account: str) -> AsyncIterator[TopUpState]:
     """What the block changes in it is committed on leaving."""
     async with limited(runtime.pool, alone=True) as connection:
-        books = await runtime.desk.lock(connection, [account])
-        case = (await load_cases(connection, books, [account]))[account]
-        yield case
-        await save_cases(connection, [case])
-        changed = await books.save(saving_messages(case.messages if runtime.settings.notify else ()))
+        books = await runtime.ledger.lock(connection, [account])
+        state = (await load_states(connection, books, [account]))[account]
+        yield state
+        await save_states(connection, [state])
+        changed = await books.save(saving_messages(state.messages if runtime.settings.notify else ()))
     runtime.announcer.announce(changed)
 
 

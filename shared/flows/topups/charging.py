@@ -15,96 +15,98 @@ from shared.core import metrics
 from shared.core.credits import ONE
 from shared.core.errors import Problem, StripeFailed, Unavailable
 from shared.events.settle import settle_now
-from shared.flows.topups.asking import ask_consent, locked_case
+from shared.flows.topups.asking import ask_consent, locked_state
 from shared.gateway.calls import CustomerGone, StripeRefused
-from shared.gateway.facts import Bill, Checkout, Notice
+from shared.gateway.facts import FactBatch, TopUpInvoice, TopUpPayment
 from shared.gateway.sessions import Goods
 from shared.payments.model import Payment
 from shared.payments.quotes import expiring_credits
 from shared.payments.store import add_payment, load_payments
 from shared.runtime import Runtime
 from shared.topups.model import Rule
-from shared.topups.next_action import Move, next_move
+from shared.topups.next_action import NextAction, next_action
 from shared.topups.state import TopUp
 from shared.topups.store import LEASE, claim_due, find_rule, is_recorded
 
 log = structlog.get_logger()
 
 _AT_ONCE = 5
-_MAX_MOVES = 8  # in one turn. A top-up takes five: draft, fill, finalise, pay and settle
+_MAX_ACTIONS = 8  # in one turn. A top-up takes five: draft, fill, finalise, pay and settle
 _LONGEST_PAUSE = timedelta(hours=1)
 
 
 async def charge_top_ups(runtime: Runtime) -> bool:
     """Take some that are due as far as they go. True if there may be more."""
     due = await claim_due(runtime.pool, runtime.clock.now(), _AT_ONCE)
-    for end in await asyncio.gather(*(take_turn(runtime, top_up) for top_up in due), return_exceptions=True):
+    for end in await asyncio.gather(*(advance_top_up(runtime, top_up) for top_up in due), return_exceptions=True):
         if end:
             raise end
     return len(due) == _AT_ONCE
 
 
-async def take_turn(runtime: Runtime, top_up: TopUp) -> None:
+async def advance_top_up(runtime: Runtime, top_up: TopUp) -> None:
     try:
         await _go_on(runtime, top_up)
     except (StripeFailed, Unavailable) as outage:  # which is no decline
         log.warning("top-up put off", account=top_up.account, reason=outage.detail)
-        async with locked_case(runtime, top_up.account) as case:
-            if (stored := case.top_up) and stored.id == top_up.id:
-                stored.due_at = case.now + min(LEASE * 2 ** min(stored.outages, 6), _LONGEST_PAUSE)
-                stored.not_before = max(case.now + LEASE, stored.not_before or case.now)
+        async with locked_state(runtime, top_up.account) as state:
+            if (stored := state.top_up) and stored.id == top_up.id:
+                stored.due_at = state.now + min(LEASE * 2 ** min(stored.outages, 6), _LONGEST_PAUSE)
+                stored.not_before = max(state.now + LEASE, stored.not_before or state.now)
                 stored.outages += 1
                 stored.spent_keys += isinstance(outage, StripeRefused) and outage.http_status >= 500
 
 
 async def _go_on(runtime: Runtime, top_up: TopUp) -> None:
-    bill, was_refused = await _look(runtime, top_up), False
-    for _ in range(_MAX_MOVES):
-        async with locked_case(runtime, top_up.account) as case:
-            if case.top_up is None or case.top_up.id != top_up.id:
+    invoice, was_refused = await _look(runtime, top_up), False
+    for _ in range(_MAX_ACTIONS):
+        async with locked_state(runtime, top_up.account) as state:
+            if state.top_up is None or state.top_up.id != top_up.id:
                 break
-            top_up = case.top_up
-            seen = bill.id if bill else None
+            top_up = state.top_up
+            seen = invoice.id if invoice else None
             top_up.invoice = top_up.invoice or seen
             if top_up.invoice != seen:
                 break
-            move = next_move(case, top_up, bill, runtime.catalog, was_refused=was_refused)
-        if move is Move.WAIT:
+            action = next_action(state, top_up, invoice, runtime.catalog, was_refused=was_refused)
+        if action is NextAction.WAIT:
             return
-        if move in (Move.SETTLE, Move.END):
-            await _end(runtime, top_up, bill)
+        if action in (NextAction.SETTLE, NextAction.END):
+            await _end(runtime, top_up, invoice)
             return
-        bill, was_refused = await _act(runtime, top_up, bill, move)
+        invoice, was_refused = await _act(runtime, top_up, invoice, action)
     else:
         raise Unavailable("busy", "Its invoice keeps changing.")
     # Another worker has gone on with it. A draft that only we know of would never be used.
-    if bill and bill.status == "draft" and not await is_recorded(runtime.pool, bill.id):
-        await runtime.gateway.bills.discard(bill)
+    if invoice and invoice.status == "draft" and not await is_recorded(runtime.pool, invoice.id):
+        await runtime.gateway.top_up_invoices.discard(invoice)
 
 
-async def _look(runtime: Runtime, top_up: TopUp) -> Bill | None:
-    invoice, bills = top_up.invoice, runtime.gateway.bills
-    if invoice is None and top_up.counted_at and top_up.consent:
+async def _look(runtime: Runtime, top_up: TopUp) -> TopUpInvoice | None:
+    invoice_id, invoices = top_up.invoice, runtime.gateway.top_up_invoices
+    if invoice_id is None and top_up.counted_at and top_up.consent:
         with suppress(CustomerGone):
-            invoice = await bills.find_draft(str(top_up.id), top_up.consent.customer)
-    return await bills.read(invoice, runtime.clock.unix()) if invoice else None
+            invoice_id = await invoices.find_draft(str(top_up.id), top_up.consent.customer)
+    return await invoices.read(invoice_id, runtime.clock.unix()) if invoice_id else None
 
 
-async def _act(runtime: Runtime, top_up: TopUp, bill: Bill | None, move: Move) -> tuple[Bill | None, bool]:
+async def _act(
+    runtime: Runtime, top_up: TopUp, invoice: TopUpInvoice | None, action: NextAction
+) -> tuple[TopUpInvoice | None, bool]:
     """Returns the invoice as it is afterwards, and whether Stripe refused for a reason that this does not show."""
     refusal = None
     try:
-        if bill is None:
+        if invoice is None:
             return await _draft(runtime, top_up), False
-        await _change(runtime, top_up, bill, move)
+        await _change(runtime, top_up, invoice, action)
     except Problem as problem:
         if not _is_refusal(problem):
             raise
         refusal = problem
-    after = bill and await runtime.gateway.bills.read(bill.id, runtime.clock.unix())
-    if bill and after and replace(after, url=bill.url) != bill:  # Stripe may give a new link each time
+    after = invoice and await runtime.gateway.top_up_invoices.read(invoice.id, runtime.clock.unix())
+    if invoice and after and replace(after, url=invoice.url) != invoice:  # Stripe may give a new link each time
         return after, False
-    if refusal is None or move is Move.DISCARD:
+    if refusal is None or action is NextAction.DISCARD:
         raise Unavailable("busy", f"Its invoice has not changed. {refusal or ''}")
     log.warning("top-up refused", account=top_up.account, reason=refusal.detail)
     return after, True
@@ -117,30 +119,30 @@ def _is_refusal(problem: Problem) -> bool:
     return not isinstance(problem, StripeFailed)
 
 
-async def _draft(runtime: Runtime, top_up: TopUp) -> Bill:
+async def _draft(runtime: Runtime, top_up: TopUp) -> TopUpInvoice:
     consent, item, gateway = top_up.consent, top_up.item, runtime.gateway
     assert consent is not None
     assert item is not None
-    card = await gateway.bills.card_of(consent.setup_intent or "")
+    card = await gateway.top_up_invoices.card_of(consent.setup_intent or "")
     metadata = gateway.requests.purchase_metadata(top_up.account, item.credits * ONE, expiring_credits([item]))
-    return await gateway.bills.draft(
+    return await gateway.top_up_invoices.draft(
         str(top_up.id), consent.customer, card, consent.terms.currency, metadata, top_up.key("draft")
     )
 
 
-async def _change(runtime: Runtime, top_up: TopUp, bill: Bill, move: Move) -> None:
-    bills, payment = runtime.gateway.bills, _payment(top_up)
-    match move:
-        case Move.FILL:
+async def _change(runtime: Runtime, top_up: TopUp, invoice: TopUpInvoice, action: NextAction) -> None:
+    invoices, payment = runtime.gateway.top_up_invoices, _payment(top_up)
+    match action:
+        case NextAction.FILL:
             goods = Goods(f"{payment.items[0].name} (automatic top-up)", payment.total_cents, 1)
-            await bills.fill(bill, goods, payment.currency, top_up.key("fill"))
-        case Move.FINALISE:
+            await invoices.fill(invoice, goods, payment.currency, top_up.key("fill"))
+        case NextAction.FINALISE:
             await add_payment(runtime.pool, payment)
-            await bills.finalise(bill, top_up.key("finalise"))
-        case Move.PAY:
-            await bills.pay(bill, top_up.key("pay"))
+            await invoices.finalise(invoice, top_up.key("finalise"))
+        case NextAction.PAY:
+            await invoices.pay(invoice, top_up.key("pay"))
         case _:
-            await bills.discard(bill)
+            await invoices.discard(invoice)
 
 
 def _payment(top_up: TopUp) -> Payment:
@@ -160,21 +162,21 @@ def _payment(top_up: TopUp) -> Payment:
     )
 
 
-async def _end(runtime: Runtime, top_up: TopUp, bill: Bill | None) -> None:
+async def _end(runtime: Runtime, top_up: TopUp, invoice: TopUpInvoice | None) -> None:
     """Its credits come as any purchase's do. If it has failed, the rule is paused in the step that ends it."""
-    is_paid = bool(bill and bill.facts)
-    if bill and is_paid:
-        await settle_now(runtime, Notice(bill.facts, asked=True))
-    elif bill and await load_payments(runtime.pool, [bill.id]):
-        await settle_now(runtime, Notice((Checkout(bill.id, top_up.account, "payment", "failed", 0, 0, "", 0),)))
+    is_paid = bool(invoice and invoice.facts)
+    if invoice and is_paid:
+        await settle_now(runtime, FactBatch(invoice.facts, asked=True))
+    elif invoice and await load_payments(runtime.pool, [invoice.id]):
+        await settle_now(runtime, FactBatch((TopUpPayment(invoice.id, top_up.account, "failed"),)))
     renewal = await _offer_renewal(runtime, top_up) if top_up.reason and not is_paid else None
-    async with locked_case(runtime, top_up.account) as case:
-        if case.top_up and case.top_up.id == top_up.id and case.top_up.invoice == top_up.invoice:
-            if bill and is_paid:
-                case.take_payment(bill.id)
-                case.finish_paid(bill)
+    async with locked_state(runtime, top_up.account) as state:
+        if state.top_up and state.top_up.id == top_up.id and state.top_up.invoice == top_up.invoice:
+            if invoice and is_paid:
+                state.take_payment(invoice.id)
+                state.finish_paid(invoice)
             else:
-                case.give_up(renewal)
+                state.give_up(renewal)
     log.info("top-up ended", account=top_up.account, invoice=top_up.invoice, paid=is_paid, reason=top_up.reason)
     if not is_paid:  # settling counts the others, whoever hears of them first
         metrics.TOP_UPS.labels(top_up.reason or "dropped").inc()

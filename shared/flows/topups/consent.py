@@ -8,12 +8,12 @@ from msgspec.structs import replace
 from shared.catalog import Catalog
 from shared.core.errors import Problem
 from shared.flows.payments.customers import Email
-from shared.flows.topups.asking import ask_consent, locked_case
-from shared.flows.topups.charging import take_turn
+from shared.flows.topups.asking import ask_consent, locked_state
+from shared.flows.topups.charging import advance_top_up
 from shared.ledger.commands import require_open
 from shared.runtime import Runtime
 from shared.topups.model import Rule
-from shared.topups.state import Case
+from shared.topups.state import TopUpState
 from shared.topups.store import consented_to_by
 
 
@@ -25,24 +25,24 @@ async def put_rule(
     `admit` may refuse, before Stripe is called.
     """
     wanted.check(runtime.catalog)
-    async with locked_case(runtime, wanted.account) as case:
-        require_open(case.book.account)
-        if _apply_under_standing_consent(case, wanted, user_id, runtime.catalog):
+    async with locked_state(runtime, wanted.account) as state:
+        require_open(state.book.account)
+        if _apply_under_standing_consent(state, wanted, user_id, runtime.catalog):
             return
     await admit()
     asked = await ask_consent(runtime, wanted, user_id, email)
-    await _change(runtime, wanted.account, lambda case: _replace(case, asked))
+    await _change(runtime, wanted.account, lambda state: _replace(state, asked))
 
 
-def _apply_under_standing_consent(case: Case, wanted: Rule, user_id: str | None, catalog: Catalog) -> bool:
+def _apply_under_standing_consent(state: TopUpState, wanted: Rule, user_id: str | None, catalog: Catalog) -> bool:
     """False, with nothing changed, if it needs a new one."""
-    rule = case.rule
+    rule = state.rule
     if rule is None or (consent := rule.consent) is None:
         return False
     if rule.status == "needs_card":  # a repeat gets the same link
         is_same = (wanted.success_url, wanted.cancel_url) == (rule.success_url, rule.cancel_url)
         is_same &= wanted.choices == rule.choices and consent.text == wanted.text(catalog)
-        return is_same and consent.user_id == user_id and consent.is_open(case.now)
+        return is_same and consent.user_id == user_id and consent.is_open(state.now)
     if rule.status != "active" or not consent.terms.cover(wanted.terms(catalog)):
         return False
     if wanted.choices != rule.choices:
@@ -50,42 +50,42 @@ def _apply_under_standing_consent(case: Case, wanted: Rule, user_id: str | None,
             wanted = replace(wanted, credits=rule.credits, expires_days=rule.expires_days)
         else:
             wanted = wanted.seen_in(catalog)
-        case.set_rule(replace(wanted, consent=consent, status="active", declines=rule.declines))
+        state.set_rule(replace(wanted, consent=consent, status="active", declines=rule.declines))
     return True
 
 
-def _replace(case: Case, rule: Rule) -> None:
-    require_open(case.book.account)
-    case.set_rule(rule)
+def _replace(state: TopUpState, rule: Rule) -> None:
+    require_open(state.book.account)
+    state.set_rule(rule)
 
 
 async def delete_rule(runtime: Runtime, account: str) -> None:
-    await _change(runtime, account, lambda case: case.set_rule(None))
+    await _change(runtime, account, lambda state: state.set_rule(None))
 
 
 async def end_consents(runtime: Runtime, user_id: str, account: str | None = None) -> None:
     """Pause the rules that rest on a user's consent: one organisation's, or all."""
 
-    def withdraw(case: Case) -> None:
-        if case.rule and case.rule.consent and case.rule.consent.user_id == user_id:
-            case.withdraw("member_left")
+    def withdraw(state: TopUpState) -> None:
+        if state.rule and state.rule.consent and state.rule.consent.user_id == user_id:
+            state.withdraw("member_left")
 
     for each in await consented_to_by(runtime.pool, user_id):
         if account in (None, each):
             await _change(runtime, each, withdraw)
 
 
-async def _change(runtime: Runtime, account: str, change: Callable[[Case], None]) -> None:
+async def _change(runtime: Runtime, account: str, change: Callable[[TopUpState], None]) -> None:
     """Then void what the old rule had begun, so that not even a worker that is about to pay can.
 
     If Stripe is down, the change holds all the same, and a worker does the rest.
     """
-    async with locked_case(runtime, account) as case:
-        before = case.rule and case.rule.consent
-        change(case)
-        after = case.rule and case.rule.consent
-    if before != after and case.top_up:
-        await take_turn(runtime, case.top_up)
-    if before and before != after and before.is_open(case.now):
+    async with locked_state(runtime, account) as state:
+        before = state.rule and state.rule.consent
+        change(state)
+        after = state.rule and state.rule.consent
+    if before != after and state.top_up:
+        await advance_top_up(runtime, state.top_up)
+    if before and before != after and before.is_open(state.now):
         with suppress(Problem):  # completing it would change nothing
             await runtime.gateway.expire_checkout(before.session)

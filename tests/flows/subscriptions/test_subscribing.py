@@ -128,7 +128,7 @@ async def test_processes_with_two_catalogs_keep_one_portal_configuration_each(wo
     other = await world.another_api(catalog=replace(catalog, plans={"basic": catalog.plans["basic"]}))
     for api in (world.http, other) * 3:
         (await api.post("/api/v1/subscriptions/portal", json={}, headers=bearer(token()))).raise_for_status()
-    assert len(await world.runtime.gateway.fixtures.portals()) == 2
+    assert len(await world.runtime.gateway.provisioning.portals()) == 2
 
 
 async def test_a_change_of_plan_in_the_portal_keeps_the_trial(world):

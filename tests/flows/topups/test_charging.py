@@ -7,7 +7,7 @@ import pytest
 from msgspec.structs import replace
 
 from shared.flows.topups.charging import charge_top_ups
-from shared.gateway.top_up_invoices import Bills
+from shared.gateway.top_up_invoices import TopUpInvoices
 from shared.topups.store import count_stalled
 from tests.support.backend import told
 from tests.support.billing import DAY, HOUR
@@ -275,8 +275,8 @@ async def test_a_refusal_is_seen_though_the_invoices_link_keeps_changing(world, 
     async def anew(*arguments):
         return replace(await read(*arguments), url=uuid4().hex)
 
-    read = Bills.read
-    monkeypatch.setattr(Bills, "read", anew)
+    read = TopUpInvoices.read
+    monkeypatch.setattr(TopUpInvoices, "read", anew)
     world.stripe.after_call = lambda request: request.path.endswith("finalize") and ann.set_card("detached")
     await ann.spend(60)
     await ann.work()

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from services.api.routes import members
 from shared.catalog import CheckoutTerms, load_catalog
 from shared.core.errors import ConfigError
-from shared.gateway.top_up_invoices import Bills
+from shared.gateway.top_up_invoices import TopUpInvoices
 from tests.support.backend import told
 from tests.support.billing import APP, DAY, HOUR, write_catalog
 from tests.support.top_ups import RULE, SETTINGS, Topper, session_at
@@ -148,8 +148,8 @@ async def test_an_ending_stops_charges_at_any_moment(world, monkeypatch, ending,
 
     acme = await team(world)
     await acme.spend(60)
-    if step := getattr(Bills, moment, None):  # just as a worker has decided on this step
-        monkeypatch.setattr(Bills, moment, end_first)
+    if step := getattr(TopUpInvoices, moment, None):  # just as a worker has decided on this step
+        monkeypatch.setattr(TopUpInvoices, moment, end_first)
         await acme.work()
     else:
         if moment != "queued":
