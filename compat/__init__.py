@@ -6,10 +6,9 @@ An old name gives today's object, with a `DeprecationWarning`.
 
 import inspect
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import cache, partial, wraps
 from importlib import import_module
-from operator import attrgetter
 from pathlib import Path
 from pkgutil import resolve_name
 from types import ModuleType

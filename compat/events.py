@@ -1,14 +1,16 @@
-"""Settling, in the forms that earlier releases gave it."""
+"""Settling and calls to Stripe, in the forms that earlier releases gave it."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any, Self, TypeVar, cast
 
-from shared.catalog import Catalog
+from shared.catalog.model import Catalog
 from shared.events.changes import ChangeSet, Dispute, Merged, Unsettled
 from shared.events.known_state import KnownState
 from shared.events.plans import Plans
+from shared.events.settle import Settlement, merge, post
+from shared.gateway.client import Gateway
 from shared.gateway.facts import (
     CardSaved,
     Charged,
@@ -19,6 +21,7 @@ from shared.gateway.facts import (
     InvoicePayment,
     Reversal,
 )
+from shared.gateway.provisioning import Endpoint
 from shared.inbox.outcome import Outcome
 from shared.payments.emails import Address
 from shared.payments.model import Payment
@@ -172,4 +175,17 @@ async def hear(runtime: Runtime, connection: Connection, notices: Sequence[FactB
     return known.hear(notices), known.news
 
 
+async def settle(runtime: Runtime, connection: Connection, notices: Sequence[FactBatch]) -> Settlement:
+    return await post(runtime, connection, *await merge(runtime, connection, notices))
+
+
 nothing = property(lambda _: None)  # what a top-up had for `invoice` and `email`, when it was a `Checkout`
+to_take = property(lambda posting: posting.needs.total())
+
+
+async def configure_portal(self: Gateway, prices_by_product: Mapping[str, list[str]], digest: str = "") -> str:
+    return await self.provisioning.create_portal(prices_by_product, digest)
+
+
+async def endpoints(self: Gateway) -> list[Endpoint]:
+    return await self.provisioning.endpoints()

@@ -13,6 +13,7 @@ MODULES: dict[str, str] = {
     "services.api.members": "services.api.routes.members",
     "services.api.misnomers": "services.api.mistyped_fields",
     "services.api.operator_log": "services.api.routes.operator_log",
+    "services.api.paging": "shared.core.paging",
     "services.api.payments": "services.api.routes.payments",
     "services.api.reference": "services.api.routes.reference",
     "services.api.reports": "services.api.routes.reports",
@@ -20,11 +21,12 @@ MODULES: dict[str, str] = {
     "services.api.subscriptions": "services.api.routes.subscriptions",
     "services.api.top_ups": "services.api.routes.top_ups",
     "services.api.usage": "services.api.routes.usage",
+    "services.api.views": "shared.views",
     "services.api.websocket": "services.api.routes.websocket",
     "services.cli.capacity": "services.http.capacity",
     "services.cli.http_connection": "services.http.http_connection",
     "services.cli.monitoring": "services.process.monitoring",
-    "services.cli.one_packet": "services.http.one_packet",
+    "services.cli.one_packet": "compat.one_packet",
     "services.cli.process": "services.process.lifecycle",
     "services.cli.server": "services.http.server",
     "services.cli.socket_connection": "services.http.socket_connection",
@@ -127,16 +129,7 @@ NAMES: dict[str, dict[str, str]] = {
         "reserve": "services.api.routes.holds:reserve",
     },
     "services.api.routes.subscriptions": {"Status": "shared.views:Status", "Subscription": "shared.views:Subscription"},
-    "services.api.views": {
-        "Balance": "shared.views:Balance",
-        "Credits": "shared.views:Credits",
-        "Entry": "shared.views:Entry",
-        "Number": "shared.views:Number",
-        "PaymentLine": "shared.views:PaymentLine",
-        "PaymentRecord": "shared.views:PaymentRecord",
-        "Time": "shared.views:Time",
-        "as_number": "shared.views:as_number",
-    },
+    "services.http.web": {"health_routes": "compat.services:health_routes"},
     "services.sandbox.api": {
         "Handler": "services.sandbox.api.calls:Handler",
         "RETENTION_S": "services.sandbox.api.routes:RETENTION_S",
@@ -155,8 +148,33 @@ NAMES: dict[str, dict[str, str]] = {
         "NO_TAX": "compat.sandbox:NO_TAX",
         "PRICES_CREATED": "services.sandbox.model.account:PRICES_CREATED",
     },
+    "shared.admin.sessions": {"sign_in": "compat.services:sign_in", "signed_in_key": "compat.services:signed_in_key"},
     "shared.catalog": {
+        "Allowance": "shared.catalog.model:Allowance",
+        "Bonus": "shared.catalog.model:Bonus",
+        "Catalog": "shared.catalog.model:Catalog",
+        "CheckoutTerms": "shared.catalog.model:CheckoutTerms",
+        "Count": "shared.catalog.model:Count",
+        "CountOrZero": "shared.catalog.model:CountOrZero",
+        "Cycle": "shared.catalog.model:Cycle",
+        "Days": "shared.catalog.model:Days",
+        "LooseCredits": "shared.catalog.model:LooseCredits",
+        "MAX_CHARGE_CENTS": "shared.catalog.model:MAX_CHARGE_CENTS",
+        "MAX_DAYS": "shared.catalog.model:MAX_DAYS",
+        "MAX_LABEL": "shared.catalog.model:MAX_LABEL",
+        "MAX_TOP_UPS": "shared.catalog.model:MAX_TOP_UPS",
+        "Meter": "shared.catalog.model:Meter",
+        "Name": "shared.catalog.model:Name",
+        "Offer": "shared.catalog.model:Offer",
+        "Pack": "shared.catalog.model:Pack",
+        "Plan": "shared.catalog.model:Plan",
+        "PlanPrice": "shared.catalog.model:PlanPrice",
+        "Price": "shared.catalog.model:Price",
+        "RATE_PARTS": "shared.catalog.model:RATE_PARTS",
+        "TaxBehavior": "shared.catalog.model:TaxBehavior",
+        "TopUpTerms": "shared.catalog.model:TopUpTerms",
         "format_money": "shared.core.currencies:format_money",
+        "load_catalog": "shared.catalog.loading:load_catalog",
         "major_units": "shared.core.currencies:major_units",
     },
     "shared.catalog.model": {
@@ -167,7 +185,7 @@ NAMES: dict[str, dict[str, str]] = {
     "shared.events.changes": {"News": "compat.events:News"},
     "shared.events.known_state": {"Knowledge": "compat.events:Knowledge", "News": "compat.events:News"},
     "shared.events.refetch": {"inquire": "shared.events.refetch:refetch"},
-    "shared.events.settle": {"hear": "compat.events:hear"},
+    "shared.events.settle": {"hear": "compat.events:hear", "settle": "compat.events:settle"},
     "shared.events.top_ups": {"hear": "shared.events.top_ups:merge"},
     "shared.flows.payments.verify": {
         "fetch_checkout": "shared.flows.payments.verify:fetch_payment",
@@ -181,6 +199,7 @@ NAMES: dict[str, dict[str, str]] = {
     "shared.flows.topups.charging": {"take_turn": "shared.flows.topups.charging:advance_top_up"},
     "shared.gateway.client": {
         "CustomerGone": "shared.gateway.calls:CustomerGone",
+        "Endpoint": "shared.gateway.provisioning:Endpoint",
         "Recurring": "shared.gateway.provisioning:Recurring",
         "StripeRefused": "shared.gateway.calls:StripeRefused",
     },
@@ -307,12 +326,12 @@ NAMES: dict[str, dict[str, str]] = {
         "load_cases": "shared.topups.store:load_states",
         "save_cases": "shared.topups.store:save_states",
     },
+    "shared.views": {"Amount": "services.api.routing:Amount"},
     "workers.jobs": {"Duty": "workers.jobs:ScheduledJob"},
 }
 
 # By today's module: methods and attributes that a class no longer has.
 MEMBERS: dict[str, dict[str, str]] = {
-    "services.api.paging": {"Pages.long_turn": "long_slot", "Pages.turn": "slot"},
     "services.api.routing": {"Operation.misnomers": "mistyped"},
     "services.sandbox.api.routes": {
         "Api.fetch_price": "compat.sandbox:fetch_price",
@@ -322,10 +341,13 @@ MEMBERS: dict[str, dict[str, str]] = {
         "Api.list_webhook_endpoints": "compat.sandbox:list_webhook_endpoints",
     },
     "shared.core.fair_share": {"FairShare.turn": "slot"},
+    "shared.core.paging": {"Pages.long_turn": "long_slot", "Pages.turn": "slot"},
     "shared.events.plans": {"Plans.news": "changes"},
     "shared.gateway.client": {
         "Gateway.bills": "top_up_invoices",
         "Gateway.checkout": "payment",
+        "Gateway.configure_portal": "compat.events:configure_portal",
+        "Gateway.endpoints": "compat.events:endpoints",
         "Gateway.fixtures": "provisioning",
     },
     "shared.gateway.facts": {
@@ -343,6 +365,7 @@ MEMBERS: dict[str, dict[str, str]] = {
     "shared.ledger.unit_of_work": {"UnitOfWork.find_successes": "find_records", "UnitOfWork.followers": "hooks"},
     "shared.payments.model": {"Payment.hear": "merge"},
     "shared.runtime": {"Runtime.desk": "ledger"},
+    "shared.subscriptions.posting": {"SubscriptionPosting.to_take": "compat.events:to_take"},
 }
 
 # By today's module: arguments that have a new name.
@@ -356,11 +379,7 @@ ARGUMENTS: dict[str, dict[str, dict[str, str]]] = {
         "Plans.subscription": {"notice": "batch"},
     },
     "shared.events.refetch": {"refetch": {"notice": "batch"}},
-    "shared.events.settle": {
-        "post": {"news": "changes"},
-        "settle": {"notices": "batches"},
-        "settle_now": {"notice": "batch"},
-    },
+    "shared.events.settle": {"post": {"news": "changes"}, "settle_now": {"notice": "batch"}},
     "shared.events.top_ups": {"accounts_in": {"news": "changes"}, "merge": {"news": "changes"}},
     "shared.flows.payments.verify": {"settle_payment": {"checkout": "fact"}},
     "shared.gateway.top_up_invoices": {

@@ -9,7 +9,7 @@ from functools import partial
 
 from redis.asyncio import Redis
 
-from shared.catalog import Catalog
+from shared.catalog.model import Catalog
 from shared.config.settings import CoreSettings
 from shared.core.clock import Clock
 from shared.core.errors import ConfigError

@@ -15,7 +15,7 @@ import pytest
 from services.api.error_codes import MEANINGS
 from services.cli.main import main
 from services.process.lifecycle import listen, serving
-from shared.catalog import load_catalog
+from shared.catalog.loading import load_catalog
 from shared.core import metrics
 from shared.flows.reports import close_day
 from shared.gateway.event_types import EVENT_TYPES

@@ -8,7 +8,6 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from services.api.auth import Guard
 from services.api.openapi import describe
-from services.api.paging import Pages
 from services.api.routes import (
     admin,
     balance,
@@ -33,6 +32,7 @@ from services.api.routing import Api, bind
 from services.api.schemas import Json
 from shared.config.settings import ApiSettings
 from shared.core.batching import Batcher
+from shared.core.paging import Pages
 from shared.payments.store import find_payments
 from shared.redis.live import Listener
 from shared.redis.ratelimit import RateLimit

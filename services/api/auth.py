@@ -11,7 +11,7 @@ from shared.config.settings import ApiSettings, origin_of
 from shared.core.errors import Forbidden, Invalid, Unauthenticated
 from shared.identity.accounts import find_member, org_account, org_id_of, read_org_id, user_account
 from shared.identity.keys import KeyRing, Role
-from shared.postgres.pool import Pool
+from shared.postgres.pool import Connection, Pool
 
 BEARER_PROTOCOL = "bearer"  # a browser's WebSocket cannot set headers, but it can offer subprotocols
 
@@ -99,13 +99,20 @@ class Guard:
         scheme = "https" if connection.scope["scheme"] in ("https", "wss") else urlsplit(origin).scheme
         return origin == origin_of(f"{scheme}://{connection.headers.get('host', '')}")
 
-    async def _require_member(self, caller: Caller, user_id: str, org_id: int | str, *, billing: bool) -> None:
+    async def keep_billing_right(self, caller: Caller, user_id: str | None, account: str, within: Connection) -> None:
+        """Check again that the user handles the account's billing, and keep it so until the transaction ends."""
+        if user_id is not None and (org_id := org_id_of(account)) is not None:
+            await self._require_member(caller, user_id, org_id, billing=True, within=within)
+
+    async def _require_member(
+        self, caller: Caller, user_id: str, org_id: int | str, *, billing: bool, within: Connection | None = None
+    ) -> None:
         """The token and the stored members each give rights, and neither takes the other's away."""
         by_token = org_id in caller.org_ids
         if by_token and (caller.billing or not billing):
             return
         user_account(user_id)
-        member = await find_member(self._pool, org_id, user_id)
+        member = await find_member(within or self._pool, org_id, user_id, lock=within is not None)
         if member is None and not by_token:
             raise Forbidden("not_a_member", f"The user is not a member of organisation {org_id}.")
         if billing and not (member and member.billing):

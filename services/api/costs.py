@@ -4,9 +4,8 @@ from typing import Annotated, Any, NamedTuple
 
 from msgspec import UNSET, Meta, Struct
 
-from services.api.routing import Text
-from services.api.views import Amount
-from shared.catalog import MAX_LABEL, Catalog
+from services.api.routing import Amount, Text
+from shared.catalog.model import MAX_LABEL, Catalog
 from shared.core.credits import parse_credits
 from shared.core.errors import Invalid, Problem
 from shared.identity.accounts import OrgId, UserId, account_of, org_account, user_account

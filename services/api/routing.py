@@ -20,13 +20,13 @@ from starlette.routing import Route
 from services.api.auth import Access, Caller, Guard
 from services.api.error_codes import Errors
 from services.api.mistyped_fields import Meaning, refuse_mistyped_fields, refuse_organisation_in_query
-from services.api.paging import Pages
 from services.api.parsing import decode_body, parse_body, parse_path, parse_query
 from services.api.waiting import Waiting
 from services.http.web import endpoint, json_response, read_body
 from shared.admin.log import Operator
 from shared.config.settings import ApiSettings
 from shared.core.batching import Batcher
+from shared.core.paging import Pages
 from shared.identity.accounts import OrgId, UserId
 from shared.payments.model import Payment
 from shared.postgres.idempotency import IdempotencyKey
@@ -41,6 +41,14 @@ Handler = TypeVar("Handler", bound=Callable[..., Awaitable[Any]])
 StripeId = Annotated[str, Meta(pattern=r"^[A-Za-z0-9_-]+$", max_length=255)]
 Text = Annotated[str, Meta(max_length=500, pattern=r"^[^\x00]*$")]
 
+Amount = Annotated[
+    Any,
+    Meta(
+        description="An exact decimal of at most 6 places, up to 1000000000.",
+        examples=["2.5"],
+        extra_json_schema={"type": ["string", "number"], "pattern": r"^[-+]?[0-9]*\.?[0-9]*([eE][-+]?[0-9]+)?$"},
+    ),
+]
 Day = Annotated[date, Meta(description="A UTC date, inclusive.")]
 
 PageNumber = Annotated[int, Meta(ge=1, le=10**9)]
@@ -187,20 +195,8 @@ class Routes:
         name: str | None = None,
     ) -> Callable[[Handler], Handler]:
         def register(handler: Handler) -> Handler:
-            operation = Operation(
-                method,
-                path,
-                access,
-                handler,
-                self._subject,
-                status,
-                idempotency_key,
-                max_body_bytes,
-                mistyped,
-                errors,
-                name,
-            )
-            self.operations.append(operation)
+            options = status, idempotency_key, max_body_bytes, mistyped, errors, name
+            self.operations.append(Operation(method, path, access, handler, self._subject, *options))
             return handler
 
         return register

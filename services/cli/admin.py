@@ -1,5 +1,6 @@
 """Commands that look after an installation: `migrate`, `keys`, `log`, `audit`, `doctor` and `claim-redis`."""
 
+from contextlib import nullcontext
 from typing import get_args
 
 import click
@@ -29,7 +30,7 @@ from shared.identity import keys as api_keys
 from shared.inbox.queue import Queue
 from shared.postgres.pool import Pool
 from shared.redis.client import REDIS_ERRORS, open_redis
-from shared.redis.live import Announcer, key_topic
+from shared.redis.live import Announcer
 from shared.redis.owner import installation_id, take_over_redis
 
 
@@ -90,11 +91,9 @@ def revoke_key(key: str) -> None:
             key_id = found.id
         else:
             raise click.ClickException("That is neither a key in use nor a key's id. See `creditd keys list`.")
-        await actions.revoke_key(operator(pool), key_id)
-        if redis_url:  # closes the key's WebSockets now and not at their next check
-            async with open_redis(redis_url) as redis:
-                announcer = Announcer(redis)
-                announcer.announce([key_topic(key_id)])
+        async with open_redis(redis_url) if redis_url else nullcontext() as redis:
+            await actions.revoke_key(operator(pool), key_id, announcer := Announcer(redis) if redis else None)
+            if announcer:
                 await announcer.close()
         return key_id
 

@@ -21,7 +21,7 @@ from services.cli.welcome import Welcome
 from services.process.lifecycle import Roles, in_background, running
 from services.receiver.webhook import WEBHOOK_PATH
 from services.sandbox.shop import DEMO_USER, Shop
-from shared.catalog import Catalog
+from shared.catalog.model import Catalog
 from shared.config.settings import NAMES
 from shared.core.clock import Clock
 from shared.core.errors import ConfigError

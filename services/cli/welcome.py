@@ -13,7 +13,7 @@ import jwt
 
 from services.receiver.webhook import WEBHOOK_PATH
 from services.sandbox.shop import DEMO_USER
-from shared.catalog import Catalog
+from shared.catalog.model import Catalog
 from shared.gateway.event_types import EVENT_TYPES
 
 

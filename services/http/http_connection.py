@@ -7,12 +7,11 @@ import asyncio
 import math
 from collections import deque
 from contextlib import suppress
-from typing import Any, Literal, cast
+from typing import Any, Literal
 
 from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol, RequestResponseCycle
 
 from services.http.capacity import Capacity
-from services.http.one_packet import OnePacket
 from services.http.web import error_response
 from shared.core.errors import Problem, RateLimited, Unavailable
 
@@ -98,7 +97,6 @@ class HttpConnection(HttpToolsProtocol):
         if self.cycle is not earlier:  # a WebSocket's handshake has no cycle
             self._reading, self._due_at = "body", self.loop.time() + BODY_S
             self._unanswered.append(self.cycle)
-            self.cycle.transport = cast(asyncio.Transport, OnePacket(self.transport, self.loop))
             if self.pipeline:
                 self._held_bytes += _QUEUED_REQUEST_BYTES
 
@@ -119,14 +117,10 @@ class HttpConnection(HttpToolsProtocol):
     def on_response_complete(self) -> None:
         if self._unanswered:
             answered = self._unanswered.popleft()
-            cast(OnePacket, answered.transport).flush()
             answered.body, answered.scope = bytearray(), _NO_SCOPE  # uvicorn would keep them until the next request
             if answered is self.cycle and self._reading != "head":
                 self._forget_head()
-        if self.pipeline:
-            super().on_response_complete()
-        elif not self.transport.is_closing():  # the same, without a keep-alive timer for each answer
-            self.flow.resume_reading()
+        super().on_response_complete()
         self._time_idleness()
         if not self._unanswered:
             self._capacity.awaited[self] = None

@@ -109,16 +109,7 @@ async def reachable(probes: Mapping[str, Probe]) -> dict[str, bool]:
     return dict(zip(probes, await asyncio.gather(*map(passes, probes.values())), strict=True))
 
 
-def health_routes(probes: Mapping[str, Probe]) -> list[BaseRoute]:
-    async def alive(_request: Request) -> Response:
-        return json_response({"status": "ok"})
-
-    async def ready(_request: Request) -> Response:
-        if down := [name for name, up in (await reachable(probes)).items() if not up]:
-            return error_response(Unavailable("not_ready", f"Cannot reach {' and '.join(down)}."))
-        return json_response({"status": "ok"})
-
-    return [Route("/healthz", alive), Route("/readyz", ready)]
+ALIVE = Route("/healthz", json_response({"status": "ok"}), methods=["GET"])
 
 
 def out_of_time() -> Problem:
@@ -194,7 +185,7 @@ class App:
             await error_response(error)(scope, receive, timed_send)
 
     def _route(self, scope: Scope) -> ASGIApp:
-        """What the router would find, only sooner. It still sees to WebSockets, 404s and 405s."""
+        """Finds the same route as Starlette's router, faster. WebSockets, 404s and 405s are left to the router."""
         for route in self._by_method.get(scope.get("method", ""), ()):
             if route.path_regex.match(scope["path"]):
                 scope["route"] = route

@@ -17,7 +17,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from services.api.app import api_routes, with_cors
 from services.console import console_routes
 from services.http.server import Server
-from services.http.web import App, error_response, health_routes
+from services.http.web import ALIVE, App, error_response
 from services.process.monitoring import metrics_route, store_health_routes
 from services.receiver.webhook import Receiver
 from shared.config.settings import ApiSettings, CoreSettings, ReceiverSettings
@@ -108,6 +108,7 @@ async def running(
         log.info("started", port=public.getsockname()[1] if public else None, worker=roles.worker)
         for sock in filter(None, (public, private)):
             sock.close()  # each server has its own copy, so a port closes as soon as its server stops
+        stack.callback(log.info, "stopping")
         yield runtime
     log.info("stopped")
 
@@ -160,8 +161,7 @@ async def _open_when_possible(
                     raise
                 log.warning("Postgres cannot be reached yet: check DATABASE_URL", error=str(error) or repr(error))
             while unserved:
-                alive, _ready = health_routes({})
-                app = App([*routes, alive, Mount("", _starting)])
+                app = App([*routes, ALIVE, Mount("", _starting)])
                 await meanwhile.enter_async_context(serving(app, unserved.pop()))
             await asyncio.sleep(1)
 

@@ -9,7 +9,7 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import BaseRoute, Route
 
-from services.http.web import Probe, error_response, health_routes, json_response, reachable
+from services.http.web import ALIVE, Probe, error_response, json_response, reachable
 from shared.core import metrics
 from shared.core.errors import Unavailable
 from shared.flows.closing import count_late_payments
@@ -44,8 +44,7 @@ def store_health_routes(redis: Redis, runtime: Runtime | None) -> list[BaseRoute
         faults += [f"{store} is read-only." for store, read_only in found.items() if read_only]
         return error_response(Unavailable("not_ready", " ".join(faults))) if faults else json_response({"status": "ok"})
 
-    alive, _ready = health_routes({})
-    return [alive, Route("/readyz", ready)]
+    return [ALIVE, Route("/readyz", ready)]
 
 
 def metrics_route(redis: Redis, runtime: Runtime | None) -> Route:

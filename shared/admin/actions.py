@@ -1,4 +1,4 @@
-"""What an operator can do in more than one way. Each of these does it and logs it, in the same words for every way."""
+"""What an operator can do. Each function does it and logs it, in the same words for the console, API and command."""
 
 from datetime import UTC, datetime
 from uuid import UUID
@@ -9,11 +9,17 @@ from shared.core.credits import format_credits
 from shared.core.errors import Conflict, Invalid
 from shared.events import pipeline
 from shared.flows import closing
+from shared.flows.members import dismiss_member, set_member
+from shared.flows.payments import customers
+from shared.flows.payments.verify import fetch_payment, settle_payment
 from shared.identity import keys
+from shared.identity.accounts import Member, org_account, user_account
 from shared.inbox import store as inbox
 from shared.ledger.commands import GrantCredits, UndoSpend
 from shared.ledger.model import Account, Entry
 from shared.notifications import store as outbox
+from shared.payments.model import Payment
+from shared.redis.live import Announcer, key_topic
 from shared.runtime import Runtime
 
 _REPLAYS_AT_ONCE = 5000
@@ -50,6 +56,30 @@ async def reopen_account(operator: Operator, runtime: Runtime, account: str) -> 
         return await closing.reopen_account(runtime, account)
 
 
+async def link_customer(operator: Operator, runtime: Runtime, customer: str, account: str) -> None:
+    async with operator.does("link_customer", account, customer):
+        await customers.link_customer(runtime.pool, customer, account)
+    await pipeline.retry_woken_by(runtime, customer)
+
+
+async def add_member(operator: Operator, runtime: Runtime, member: Member) -> None:
+    detail = f"{user_account(member.user_id)}{', with billing' * member.billing}"
+    async with operator.does("add_member", org_account(member.org_id), detail):
+        await set_member(runtime, member)
+
+
+async def remove_member(operator: Operator, runtime: Runtime, org_id: int | str, user_id: str) -> None:
+    async with operator.does("remove_member", org_account(org_id), user_account(user_id)):
+        await dismiss_member(runtime, org_id, user_id)
+
+
+async def check_payment(operator: Operator, runtime: Runtime, session_id: str) -> Payment:
+    async with operator.does("check_payment", detail=session_id) as doing:
+        payment = await settle_payment(runtime, await fetch_payment(runtime, session_id, with_intent=True))
+        doing.account = payment.account
+        return payment
+
+
 async def create_key(
     operator: Operator, prefix: str, role: keys.Role, user_id: str | None, name: str | None, once: str | None = None
 ) -> tuple[keys.ApiKey, str]:
@@ -61,10 +91,12 @@ async def create_key(
         return key, secret
 
 
-async def revoke_key(operator: Operator, key_id: int) -> None:
-    """The caller announces it, which closes the key's WebSockets."""
+async def revoke_key(operator: Operator, key_id: int, announcer: Announcer | None = None) -> None:
+    """With an announcer, the key's WebSockets close at once. Without, they close at their next check."""
     async with operator.does("revoke_key", detail=f"key {key_id}") as doing:
         doing.account, doing.detail = _about(await keys.revoke_key(operator.pool, key_id))
+    if announcer:
+        announcer.announce([key_topic(key_id)])
 
 
 def _about(key: keys.ApiKey) -> tuple[str | None, str]:

@@ -4,7 +4,7 @@ import hmac
 import secrets
 
 from shared.core.errors import Unauthenticated
-from shared.identity.keys import ApiKey, digest_of, find_keys
+from shared.identity.keys import ApiKey, digest_of
 from shared.postgres.pool import Pool
 
 COOKIE = "creditd_console"
@@ -20,11 +20,6 @@ def csrf_token(token: str) -> str:
     return hmac.digest(token.encode(), b"csrf", "sha256").hex()
 
 
-async def sign_in(pool: Pool, secret: str) -> str:
-    [key] = await find_keys(pool, [secret.strip()])
-    return await start_session(pool, key)
-
-
 async def start_session(pool: Pool, key: ApiKey | None) -> str:
     if key is None or key.role != "admin":
         raise Unauthenticated("invalid_key", "That is not an admin key, or it has been revoked.")
@@ -37,11 +32,6 @@ async def start_session(pool: Pool, key: ApiKey | None) -> str:
         LIFETIME_S,
     )
     return token
-
-
-async def signed_in_key(pool: Pool, token: str) -> int | None:
-    [key_id] = await signed_in_keys(pool, [token])
-    return key_id
 
 
 async def signed_in_keys(pool: Pool, tokens: list[str]) -> list[int | None]:

@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from shared.catalog import Catalog, load_catalog
+from shared.catalog.loading import load_catalog
+from shared.catalog.model import Catalog
 from shared.core.errors import ConfigError
 from shared.identity.claims import ClaimRules, Condition
 from shared.redis.sentinel_url import SCHEMES as SENTINEL_SCHEMES

@@ -5,43 +5,39 @@ cancelled work to end: `deadline` calls `on_expiry` at once, and `within` leaves
 """
 
 import asyncio
-import math
 from collections.abc import Awaitable, Callable
 from contextlib import AbstractContextManager, nullcontext
-from contextvars import Context, ContextVar
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 T = TypeVar("T")
-_Tick = tuple[asyncio.AbstractEventLoop, int]
 
 REQUEST_S = 9
 
 TIMER_EARLY_S = 0.01  # the most by which a timer may fire early
 
-_TICK_S = 0.02  # a deadline is late by at most two of these
-
 
 class Deadline:
-    """A pause only moves `_ends_at`, which is looked at when the time that was first set has come."""
+    """A pause does not touch the timer. It only moves `_ends_at`, which is looked at when the timer fires."""
 
     def __init__(self, seconds: float, on_expiry: Callable[[], None] | None) -> None:
-        self._seconds = seconds
         self._on_expiry = on_expiry
         self._loop = asyncio.get_running_loop()
+        self._seconds = seconds
+        self._expired = False
         self._pauses = 0  # they overlap when a request makes several calls at once
         self._paused_at = 0.0
-        self._expired = False
 
     async def __aenter__(self) -> None:
         task = asyncio.current_task()
         assert task is not None
         self._task, self._cancelling = task, task.cancelling()
         self._ends_at = self._loop.time() + self._seconds
-        self._check_in(self._seconds)
+        self._timer = self._loop.call_later(self._seconds, self._check)
         self._token = _running.set(self)
 
     async def __aexit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        self._peers.discard(self)
+        self._timer.cancel()
         _running.reset(self._token)
         if self._expired and self._task.uncancel() <= self._cancelling and kind is asyncio.CancelledError:
             raise TimeoutError
@@ -57,24 +53,10 @@ class Deadline:
         if not self._pauses:
             self._ends_at += self._loop.time() - self._paused_at
 
-    def _check_in(self, seconds: float) -> None:
-        """Those of one tick share a timer, as one of its own would be a noticeable part of a request's cost."""
-        tick = self._loop, math.ceil((self._loop.time() + seconds) / _TICK_S)
-        if tick not in _by_tick:
-            _by_tick[tick] = set()
-            self._loop.call_at(tick[1] * _TICK_S, self._check_all, tick, context=Context())
-        self._peers = _by_tick[tick]
-        self._peers.add(self)
-
-    @staticmethod
-    def _check_all(tick: _Tick) -> None:
-        for each in _by_tick.pop(tick):
-            each._check()
-
     def _check(self) -> None:
         left_s = self._ends_at - (self._paused_at if self._pauses else self._loop.time())
         if left_s > 0:
-            self._check_in(max(left_s, _TICK_S))
+            self._timer = self._loop.call_later(max(left_s, TIMER_EARLY_S), self._check)
             return
         self._expired = True
         if self._on_expiry:
@@ -82,7 +64,6 @@ class Deadline:
         self._task.cancel()
 
 
-_by_tick: dict[_Tick, set[Deadline]] = {}
 _running: ContextVar[Deadline | None] = ContextVar("deadline", default=None)
 _left_behind: set[asyncio.Future[Any]] = set()  # the loop keeps only weak references
 

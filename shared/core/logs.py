@@ -2,7 +2,6 @@
 
 import logging
 import sys
-from datetime import UTC, datetime
 from typing import Any
 
 import msgspec
@@ -16,7 +15,7 @@ _encode = msgspec.json.Encoder(enc_hook=repr).encode
 def configure_logging(level: str, style: str) -> None:
     processors: list[structlog.typing.Processor] = [
         structlog.processors.add_log_level,
-        _add_timestamp,
+        structlog.processors.TimeStamper("iso"),
         structlog.processors.format_exc_info,  # never with local variables, which hold secrets
     ]
     as_text = style == "text" or (style == "auto" and sys.stderr.isatty())
@@ -31,12 +30,6 @@ def configure_logging(level: str, style: str) -> None:
     )
     # Libraries stay at warnings whatever the level: below that they log URLs and bodies.
     logging.basicConfig(handlers=[_Forward()], level=logging.WARNING, force=True)
-
-
-def _add_timestamp(_logger: object, _level: str, line: structlog.typing.EventDict) -> structlog.typing.EventDict:
-    """The same as structlog's ISO stamp, for less: a worker writes two lines for each event."""
-    line["timestamp"] = msgspec.to_builtins(datetime.now(UTC))
-    return line
 
 
 def _json_line(_logger: object, _level: str, line: structlog.typing.EventDict) -> bytes:

@@ -7,7 +7,7 @@ from typing import Self
 
 from msgspec.structs import replace
 
-from shared.catalog import Catalog
+from shared.catalog.model import Catalog
 from shared.events.changes import ChangeSet, Dispute
 from shared.events.plans import Plans, subscriptions_to_read
 from shared.gateway.facts import (

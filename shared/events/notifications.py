@@ -1,7 +1,7 @@
 """Notifications of the payments and subscriptions that a batch of facts has changed."""
 
 from shared import views
-from shared.catalog import Catalog
+from shared.catalog.model import Catalog
 from shared.events.changes import ChangeSet
 from shared.ledger.unit_of_work import UnitOfWork
 from shared.notifications.notifier import Message, subscription_change

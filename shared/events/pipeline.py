@@ -83,6 +83,11 @@ async def retry_for_prices(runtime: Runtime) -> bool:
     return await _retry(runtime, due)
 
 
+async def retry_woken_by(runtime: Runtime, arrived: str) -> None:
+    """Try again some of the events that were waiting for this id. Workers try any that are left."""
+    await _retry(runtime, await inbox.claim_woken_by(runtime.pool, datetime.now(UTC), _RETRIES_AT_ONCE, arrived))
+
+
 async def replay(runtime: Runtime, event_id: str) -> Event:
     """Try an event again now, whatever its status. One that was applied has nothing more to give."""
     event = await inbox.find_event(runtime.pool, event_id)

@@ -6,7 +6,7 @@ from typing import Self
 
 from msgspec.structs import replace
 
-from shared.catalog import Catalog
+from shared.catalog.model import Catalog
 from shared.events.changes import ChangeSet
 from shared.gateway.facts import (
     ACCOUNT_KEY,

@@ -60,10 +60,6 @@ class Settlement(Struct, frozen=True):
                 metrics.TOP_UPS.labels("paid").inc()
 
 
-async def settle(runtime: Runtime, connection: Connection, batches: Sequence[FactBatch]) -> Settlement:
-    return await post(runtime, connection, *await merge(runtime, connection, batches))
-
-
 async def merge(
     runtime: Runtime, connection: Connection, batches: Sequence[FactBatch]
 ) -> tuple[list[Outcome], ChangeSet]:

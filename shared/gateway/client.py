@@ -24,7 +24,7 @@ from shared.gateway.facts import (
     is_invoice,
 )
 from shared.gateway.invoices import invoice_lines
-from shared.gateway.provisioning import Endpoint, Price, Provisioning
+from shared.gateway.provisioning import Price, Provisioning
 from shared.gateway.reading import read
 from shared.gateway.sessions import Goods, Sale, SessionRequests
 from shared.gateway.top_up_invoices import TopUpInvoices
@@ -107,9 +107,6 @@ class Gateway:
     async def cancel_subscription(self, subscription_id: str) -> SubscriptionSnapshot:
         call = self._api.subscriptions.cancel_async(subscription_id)
         return self.decoder.subscription(await body_of("subscriptions.cancel", call), None)
-
-    async def configure_portal(self, prices_by_product: Mapping[str, list[str]], digest: str = "") -> str:
-        return await self.provisioning.create_portal(prices_by_product, digest)
 
     async def open_portal(self, customer: str, configuration: str, return_url: str) -> str:
         call = self._api.billing_portal.sessions.create_async(
@@ -194,9 +191,6 @@ class Gateway:
 
     async def price(self, price_id: str) -> Price:
         return read_answer(await body_of("prices.retrieve", self._api.prices.retrieve_async(price_id)), Price)
-
-    async def endpoints(self) -> list[Endpoint]:
-        return await self.provisioning.endpoints()
 
     async def time(self) -> datetime | None:
         """Stripe's clock, to the second. This also proves that the key can read events."""

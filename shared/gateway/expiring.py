@@ -7,7 +7,7 @@ import re
 from collections import Counter
 from collections.abc import Mapping
 
-from shared.catalog import MAX_DAYS
+from shared.catalog.model import MAX_DAYS
 from shared.core.credits import format_credits, parse_credits
 from shared.core.errors import Invalid
 from shared.gateway.facts import CREDITS_KEY, EXPIRY_KEY

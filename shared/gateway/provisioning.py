@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, cast
 import stripe
 from msgspec import Struct
 
-from shared.catalog import Cycle, TaxBehavior
+from shared.catalog.model import Cycle, TaxBehavior
 from shared.gateway import shapes
 from shared.gateway.calls import StripeRefused, body_of, pages, read_answer
 from shared.gateway.facts import INSTANCE_KEY

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from msgspec import Struct
 
-from shared.catalog import CheckoutTerms
+from shared.catalog.model import CheckoutTerms
 from shared.core.credits import format_credits
 from shared.gateway.expiring import format_expiring
 from shared.gateway.facts import ACCOUNT_KEY, CREDITS_KEY, EXPIRY_KEY, INSTANCE_KEY, TOP_UP_KEY

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from msgspec import Struct
 
-from shared.catalog import CheckoutTerms
+from shared.catalog.model import CheckoutTerms
 from shared.gateway import decode, shapes
 from shared.gateway.calls import StripeRefused, body_of, pages, read_answer
 from shared.gateway.facts import TOP_UP_KEY, Decline, TopUpInvoice, TopUpPayment

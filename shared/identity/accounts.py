@@ -12,6 +12,7 @@ import msgspec
 from msgspec import Meta, Struct
 
 from shared.core.errors import Invalid
+from shared.postgres.database import Reader
 from shared.postgres.pool import Connection, Pool
 
 MAX_ORG_ID = 2**63 - 1  # a larger number is text
@@ -86,9 +87,11 @@ def is_account(text: str) -> bool:
     return is_user_id(text[5:]) if text.startswith("user:") else org_id_of(text) is not None
 
 
-async def find_member(pool: Pool, org_id: int | str, user_id: str) -> Member | None:
+async def find_member(pool: Reader, org_id: int | str, user_id: str, *, lock: bool = False) -> Member | None:
+    """With `lock`, nobody can change or remove the member until the transaction ends."""
     table, org_id = _kept_in(org_id)
-    billing = await pool.fetchval(f"SELECT billing FROM {table} WHERE org_id = $1 AND user_id = $2", org_id, user_id)
+    query = f"SELECT billing FROM {table} WHERE org_id = $1 AND user_id = $2{' FOR SHARE' * lock}"
+    billing = await pool.fetchval(query, org_id, user_id)
     return None if billing is None else Member(org_id, user_id, billing)
 
 
@@ -113,7 +116,7 @@ async def memberships_of(pool: Pool, user_id: str, *, limit: int) -> list[Member
     return [Member(read_org_id(org_id), user_id, billing) for org_id, billing in rows]
 
 
-async def put_member(pool: Pool, member: Member) -> None:
+async def put_member(pool: Reader, member: Member) -> None:
     user_account(member.user_id)
     table, org_id = _kept_in(member.org_id)
     await pool.execute(

@@ -102,6 +102,11 @@ async def claim_strangers(pool: Pool, now: datetime, limit: int) -> list[Stored]
     return await _claim(pool, f"retry_at <= $1 AND {_OURS} IS NOT TRUE ORDER BY retry_at DESC", now, limit)
 
 
+async def claim_woken_by(pool: Pool, now: datetime, limit: int, arrived: str) -> list[Stored]:
+    """Events that were waiting for this id, and that `wake` has made due."""
+    return await _claim(pool, "waiting_for && $3 AND waiting_for IS NOT NULL AND retry_at <= $1", now, limit, [arrived])
+
+
 async def claim_for_prices(pool: Pool, now: datetime, limit: int, prices: Collection[str]) -> list[Stored]:
     """Events that a worker gave up for want of one of these prices, in the last days if they named no account."""
     condition = """waiting_for && $3 AND waiting_for IS NOT NULL AND (retry_at IS NULL OR retry_at <= $1)

@@ -3,7 +3,7 @@
 from collections.abc import Awaitable, Callable, Collection, Iterable, Sequence
 from datetime import UTC, datetime, time, timedelta
 
-from shared.catalog import Allowance
+from shared.catalog.model import Allowance
 from shared.core.credits import ONE
 from shared.ledger.account_ledger import AccountLedger
 from shared.ledger.model import Account, Cause

@@ -6,7 +6,7 @@ from uuid import UUID
 
 from msgspec import Struct
 
-from shared.catalog import Bonus
+from shared.catalog.model import Bonus
 from shared.core.credits import MAX_BALANCE, ONE, format_credits
 from shared.core.errors import Conflict, Invalid, Problem
 from shared.ledger.account_ledger import AccountLedger

@@ -96,6 +96,13 @@ class CommandRunner:
     def hold(self, hold_id: UUID) -> Awaitable[Hold]:
         return self._holds.submit(hold_id)
 
+    async def up_to_date(self, hold: Hold) -> Hold:
+        """If it has timed out and nothing has noticed yet, that is posted first."""
+        if hold.status != "active" or hold.expires_at > self._clock.now():
+            return hold
+        await self.account(hold.account)
+        return await self.hold(hold.id)
+
     async def reserve(self, command: PlaceHold) -> Hold:
         hold = await self.run(command)
         self._just_held[hold.id] = hold

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 import msgspec
 
 from shared import views
-from shared.catalog import Catalog
+from shared.catalog.model import Catalog
 from shared.core.clock import format_time
 from shared.core.credits import format_credits, parse_credits
 from shared.identity.accounts import org_id_of

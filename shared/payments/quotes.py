@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 
-from shared.catalog import MAX_CHARGE_CENTS, Catalog
+from shared.catalog.model import MAX_CHARGE_CENTS, Catalog
 from shared.core.credits import MAX_CREDITS, ONE
 from shared.core.errors import Invalid
 from shared.gateway.facts import MAX_EXPIRIES

@@ -85,7 +85,7 @@ class PromptPool(Pool):
         if error is None:
             if self._turned_read_only(connection):
                 await self.renew()
-            await _release_at_once(connection)
+            await self.release(connection)
             return
         recovery = asyncio.create_task(self._recover(connection))
         self._recoveries.add(recovery)
@@ -111,13 +111,6 @@ class PromptPool(Pool):
         except Exception:
             drop(connection)
             await self.renew()
-
-
-async def _release_at_once(connection: Any) -> None:
-    """`Pool.release` does this in a task of its own, at two turns of the loop. After success it waits for nothing."""
-    if connection._con is not None:
-        connection._con._on_release()
-        await connection._holder.release(None)
 
 
 def drop(connection: Connection) -> None:

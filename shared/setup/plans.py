@@ -7,7 +7,7 @@ from functools import partial
 
 from msgspec.structs import replace
 
-from shared.catalog import Catalog, Offer
+from shared.catalog.model import Catalog, Offer
 from shared.core.currencies import format_money
 from shared.core.errors import ConfigError
 from shared.flows.subscriptions.portal import configure_portal, find_portal, portal_digest, remember_portal

@@ -6,7 +6,7 @@ from datetime import datetime, timedelta
 
 from msgspec import Struct
 
-from shared.catalog import Catalog
+from shared.catalog.model import Catalog
 from shared.core.clock import from_unix
 from shared.gateway.facts import Amounts, InvoiceLine, PaidInvoice, State
 from shared.payments.reversals import before_tax

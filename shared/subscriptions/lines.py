@@ -6,7 +6,7 @@ from fractions import Fraction
 
 from msgspec import Struct
 
-from shared.catalog import Offer
+from shared.catalog.model import Offer
 from shared.core.credits import ONE
 from shared.gateway.facts import InvoiceLine, State
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from msgspec import Struct
 from msgspec.structs import replace
 
-from shared.catalog import Cycle
+from shared.catalog.model import Cycle
 from shared.gateway.facts import Item, State
 
 LIVE = frozenset({"active", "trialing", "past_due"})

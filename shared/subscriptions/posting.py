@@ -50,10 +50,6 @@ class SubscriptionPosting:
         self.accounts |= {step.account for step in self.steps}
 
     @property
-    def to_take(self) -> int:
-        return self.needs.total()
-
-    @property
     def needs(self) -> Counter[str]:
         """What is to be taken from each account."""
         needs: Counter[str] = Counter()

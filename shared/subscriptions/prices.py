@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 from msgspec import Struct
 from msgspec.structs import replace
 
-from shared.catalog import Catalog, Offer, PlanPrice
+from shared.catalog.model import Catalog, Offer, PlanPrice
 from shared.postgres.database import Reader, Write, write
 from shared.subscriptions.model import ENDED
 

@@ -1,6 +1,6 @@
 """Subscriptions to prices that the catalog no longer names. Their renewals would bring no credits."""
 
-from shared.catalog import Catalog
+from shared.catalog.model import Catalog
 from shared.postgres.database import Reader
 from shared.subscriptions.model import ENDED
 

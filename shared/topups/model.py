@@ -8,7 +8,7 @@ from typing import Literal, Self
 from msgspec import Struct
 from msgspec.structs import replace
 
-from shared.catalog import Catalog
+from shared.catalog.model import Catalog
 from shared.core.credits import format_credits
 from shared.core.currencies import MINIMUM_CHARGES, format_money
 from shared.core.errors import Invalid, NotFound

@@ -7,7 +7,7 @@ invoice is voided and the rule paused. Declines are counted from Stripe's record
 from datetime import UTC, datetime, timedelta
 from enum import Enum, auto
 
-from shared.catalog import Catalog
+from shared.catalog.model import Catalog
 from shared.core.clock import add_months, from_unix
 from shared.gateway.facts import TopUpInvoice
 from shared.payments.quotes import quote_packs

@@ -7,7 +7,7 @@ from uuid import UUID
 from msgspec import Struct
 from msgspec.structs import replace
 
-from shared.catalog import Catalog
+from shared.catalog.model import Catalog
 from shared.gateway.facts import CardSaved, TopUpInvoice
 from shared.ledger.account_ledger import AccountLedger
 from shared.notifications.notifier import Message

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from fractions import Fraction
 
-from shared.catalog import RATE_PARTS, Catalog
+from shared.catalog.model import RATE_PARTS, Catalog
 from shared.core.credits import MAX_CREDITS, ONE, read_decimal
 from shared.core.errors import Invalid
 from shared.ledger.model import Units

@@ -7,7 +7,7 @@ from uuid import UUID
 
 from msgspec import UNSET, Meta, Struct, UnsetType
 
-from shared.catalog import Catalog, Cycle
+from shared.catalog.model import Catalog, Cycle
 from shared.core.clock import format_time, from_unix
 from shared.core.credits import format_credits
 from shared.core.currencies import major_units

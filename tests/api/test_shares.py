@@ -7,11 +7,11 @@ from contextlib import AsyncExitStack
 import pytest
 from websockets.exceptions import InvalidStatus
 
-from services.api import paging, waiting
-from services.api.routes import balance
+from services.api import waiting
 from services.console import door
-from shared.core import fair_share
+from shared.core import fair_share, paging
 from shared.core.errors import Unavailable
+from shared.flows import lists
 from shared.identity.keys import create_key
 from tests.api.test_websocket import open_socket
 from tests.console.test_console import sign_in
@@ -88,7 +88,7 @@ async def test_a_page_past_the_end_reads_no_rows(world):
 async def test_deep_pages_hold_up_neither_spends_nor_first_pages_nor_anothers_deep_page(world, monkeypatch):
     for user in ("u1", "u1", "u2", "u2"):
         await world.give(5, user_id=user)
-    over, list_entries = asyncio.Event(), balance.list_entries
+    over, list_entries = asyncio.Event(), lists.list_entries
 
     async def slow(pool, account, **page):
         if page["offset"] and account == "user:u1":
@@ -99,7 +99,7 @@ async def test_deep_pages_hold_up_neither_spends_nor_first_pages_nor_anothers_de
     def page(number, user="u1"):
         return world.get("/api/v1/credits/history", user, page=number, limit=1)
 
-    monkeypatch.setattr(balance, "list_entries", slow)
+    monkeypatch.setattr(lists, "list_entries", slow)
     monkeypatch.setattr(paging, "DEEP_OFFSET", 1)
     monkeypatch.setattr(fair_share, "MAX_READS_EACH", 20)
     deep = [asyncio.create_task(page(2)) for _ in range(21)]

@@ -3,6 +3,7 @@ import json
 import socket
 
 import pytest
+from starlette.websockets import WebSocket
 from websockets.asyncio.client import connect
 from websockets.exceptions import ConnectionClosed, InvalidStatus
 
@@ -102,6 +103,10 @@ async def test_a_client_that_stops_reading_is_dropped_and_holds_nobody_up(world,
     monkeypatch.setattr(
         "services.api.routes.websocket.encode_json", lambda message: json.dumps(message).encode().ljust(500_000)
     )
+    close, reasons = WebSocket.close, []
+    monkeypatch.setattr(
+        WebSocket, "close", lambda self, code, reason: reasons.append(reason) or close(self, code, reason)
+    )
     narrow = socket.socket()
     narrow.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
     narrow.connect(("127.0.0.1", world.http.base_url.port))
@@ -110,7 +115,7 @@ async def test_a_client_that_stops_reading_is_dropped_and_holds_nobody_up(world,
         for balance in range(1, 41):
             await world.give(1)
             await balance_reaches(quick, str(balance))
-        await asyncio.sleep(1.5)
+        await eventually(lambda: reasons == ["too_slow"])
         slow.transport.resume_reading()
         with pytest.raises(ConnectionClosed):
             await balance_reaches(slow, "40")

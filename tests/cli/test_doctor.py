@@ -9,7 +9,7 @@ from starlette.responses import HTMLResponse, JSONResponse, RedirectResponse
 from services.cli.doctor import examine
 from services.cli.doctor.prices import check_prices
 from services.cli.doctor.settings import check_settings
-from shared.catalog import load_catalog
+from shared.catalog.loading import load_catalog
 from tests.support.billing import CATALOG_PATH, environment
 from tests.support.cluster import Cluster, creditd
 from tests.support.provider import Provider, answering

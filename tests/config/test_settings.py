@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from shared.catalog import load_catalog
+from shared.catalog.loading import load_catalog
 from shared.config import settings
 from shared.config.environment import read_environment
 from shared.config.misspelt import misspelt_settings

@@ -6,6 +6,7 @@ import re
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -95,3 +96,10 @@ async def test_the_containers_commands_make_a_working_service(live_world, tmp_pa
 
         assert await eventually(granted) == 100
         assert await asyncio.to_thread(fetch, f"{api.url}/metrics") is None
+
+
+def test_the_typescript_client_has_the_servers_version():
+    """npm cannot read it from another file, and writes 0.3.0.dev0 as 0.3.0-dev0."""
+    server = tomllib.loads((DEPLOY.parent / "pyproject.toml").read_text())["project"]["version"]
+    client = json.loads((DEPLOY.parent / "clients/typescript/package.json").read_text())["version"]
+    assert client == server.replace(".dev", "-dev")

@@ -3,6 +3,7 @@
 import asyncio
 import copy
 from datetime import timedelta
+from functools import partial
 
 import pytest
 from msgspec.structs import replace
@@ -121,3 +122,15 @@ async def test_a_new_worker_does_both_by_itself(world, deployed):
     await world.subscribed("price_unlisted")
     await world.start_worker(catalog=deployed.catalog)
     await eventually(lambda: world.pool.fetchval("SELECT balance = 1154000000 FROM accounts"))
+
+
+async def test_linking_a_customer_retries_only_the_events_that_waited_for_it(world):
+    linked, other = (world.stripe.create_customer({}) for _ in range(2))
+    for customer in (linked, other):
+        await world.subscribed("price_basic_month", None, customer=customer)
+    await world.pool.execute("UPDATE events SET retry_at = 'epoch' WHERE status = 'waiting'")
+    tries = partial(world.pool.fetchval, "SELECT sum(attempts) FROM events WHERE customer = $1", other)
+    before = await tries()
+    (await world.as_admin("PUT", f"/api/v1/admin/customers/{linked}", {"user_id": "u1"})).raise_for_status()
+    assert (await world.balance(), await tries()) == ("1000", before)
+    assert before > 0

@@ -3,6 +3,8 @@ import itertools
 
 import pytest
 
+from shared.payments import store
+from shared.redis.live import CHANNEL, Watch
 from tests.support.world import copy_of, eventually, only
 
 COMPLETED = "checkout.session.completed"
@@ -177,12 +179,19 @@ async def test_a_long_poll_gives_up_after_its_wait_and_never_calls_stripe(world)
 
 
 async def test_a_long_poll_is_woken_by_news_and_reads_nothing_meanwhile(world, monkeypatch):
-    monkeypatch.setattr("services.api.routes.payments._RECHECK_S", 3600)
+    monkeypatch.setattr("shared.flows.payments.waiting._RECHECK_S", 3600)
     monkeypatch.setattr("services.api.routes.payments.MAX_WAIT_S", 3600)
-    session = await world.checkout()
+    session, reads, waiting = await world.checkout(), [], []
+    load, wait = store.load_payments, Watch.wait
+    monkeypatch.setattr(store, "load_payments", lambda *arguments: reads.append(1) or load(*arguments))
+    monkeypatch.setattr(Watch, "wait", lambda watch, timeout_s: waiting.append(watch) or wait(watch, timeout_s))
+    await eventually(lambda: world.runtime.redis.publish(CHANNEL, b"[]"))  # the API has subscribed
     polls = [asyncio.create_task(world.get(f"/api/payments/session/{session}", wait=3600)) for _ in range(30)]
-    await asyncio.sleep(0.3)
-    await eventually(lambda: world.pool.get_idle_size() == world.pool.get_size())
+    await eventually(lambda: len(set(waiting)) == 30)
+    reads_before = len(reads)
+    for _ in range(5):  # changes that are no concern of theirs
+        await world.give(1)
+    assert 0 < reads_before == len(reads)
     assert not any(poll.done() for poll in polls)
     world.stripe.pay(session)
     await world.deliver(runtime=await world.another_runtime())

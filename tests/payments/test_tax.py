@@ -7,7 +7,8 @@ import pytest
 from stripe.params.checkout import SessionCreateParams
 
 from services.sandbox.params import check
-from shared.catalog import CheckoutTerms, load_catalog
+from shared.catalog.loading import load_catalog
+from shared.catalog.model import CheckoutTerms
 from shared.core.errors import ConfigError
 from shared.gateway.sessions import Goods, Sale, SessionRequests
 from shared.setup.plans import plan_steps

@@ -61,18 +61,23 @@ async def balance_becomes(cluster, api, balance, timeout_s=20):
 
 
 @asynccontextmanager
-async def inbox_locked(cluster):
-    """Yields a check that a worker is stuck behind the lock, with a job in hand."""
+async def table_locked(cluster, table, query):
+    """Yields a check that a process is stuck behind the lock, in a query that matches the pattern."""
     connection = await asyncpg.connect(cluster.env["DATABASE_URL"], statement_cache_size=0)
-    await connection.execute("BEGIN; LOCK events")
+    await connection.execute(f"BEGIN; LOCK {table}")
 
     async def is_stuck():
         await connection.execute("SELECT pg_stat_clear_snapshot()")
-        waiting = "SELECT FROM pg_stat_activity WHERE wait_event_type = 'Lock' AND query LIKE 'SELECT id FROM events %'"
-        return await connection.fetch(waiting)
+        waiting = "SELECT FROM pg_stat_activity WHERE wait_event_type = 'Lock' AND query LIKE $1"
+        return await connection.fetch(waiting, query)
 
     yield lambda: eventually(is_stuck)
     await connection.close()
+
+
+def inbox_locked(cluster):
+    """A worker that is stuck here has a job in hand."""
+    return table_locked(cluster, "events", "SELECT id FROM events %")
 
 
 async def test_a_killed_workers_events_are_applied_by_another(cluster):
@@ -101,15 +106,18 @@ async def test_on_sigterm_a_worker_finishes_its_batch_and_the_api_answers_its_lo
         await deliver_purchase(cluster, receiver)
         await stuck()
         worker.popen.send_signal(signal.SIGTERM)
-        await asyncio.sleep(0.5)
+        await eventually(lambda: '"stopping"' in worker.log.read_text())
     assert await asyncio.to_thread(worker.popen.wait, 30) == 0
     assert ((await read(cluster, api)).json(), receiver.metric("creditd_backlog_events")) == ({"balance": 1}, 0)
 
     opened = await cluster.http.post(
         f"{api.url}/api/payments/checkout", json={"packId": "micro"}, headers=bearer(token())
     )
-    poll = asyncio.create_task(read(cluster, api, f"/api/payments/session/{opened.json()['sessionId']}?wait=30"))
-    await asyncio.sleep(0.5)
+    async with table_locked(
+        cluster, "payments", "% WHERE session_id = ANY((SELECT %"
+    ) as stuck:  # its first read shows that the poll has arrived
+        poll = asyncio.create_task(read(cluster, api, f"/api/payments/session/{opened.json()['sessionId']}?wait=30"))
+        await stuck()
     assert [await asyncio.to_thread(process.end, signal.SIGTERM) for process in (api, receiver)] == [0, 0]
     assert (await poll).json()["status"] == "pending"
 

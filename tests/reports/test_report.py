@@ -215,7 +215,7 @@ async def test_a_closing_may_take_longer_than_a_job_and_no_other_worker_repeats_
         await eventually(lambda: world.pool.fetchval(scanning))
         assert await worker._runtime.pool.fetchval("SELECT true")  # its one connection is free
         await close(world)  # which would wait for the lock too, did it not leave the day to the worker
-        await asyncio.sleep(1.5)
+        await eventually(lambda: world.pool.fetchval(f"{scanning} AND waitstart < now() - interval '1.5 s'"))
     await eventually(lambda: world.pool.fetchval("SELECT count(*) = 2 FROM closings"))
     assert await report(world, "from=2037-01-31") == [(1500, 0, 0, 1500), (0, 0, 0, 1500)]
 

@@ -5,7 +5,7 @@ import re
 
 import httpx2
 
-from shared.catalog import load_catalog
+from shared.catalog.loading import load_catalog
 from tests.support.billing import bearer
 from tests.support.cluster import CREDITD, creditd
 from tests.support.dev import dev_server

@@ -6,7 +6,7 @@ import pytest
 from msgspec.structs import replace
 
 from services.cli.doctor import examine
-from shared.catalog import CheckoutTerms, PlanPrice
+from shared.catalog.model import CheckoutTerms, PlanPrice
 from shared.core.errors import StripeFailed
 from shared.gateway.event_types import EVENT_TYPES
 from shared.setup import steps_left

@@ -8,7 +8,8 @@ import msgspec
 
 from services.cli.dev import sandbox_prices
 from services.sandbox import Price, Sandbox
-from shared.catalog import Catalog, load_catalog
+from shared.catalog.loading import load_catalog
+from shared.catalog.model import Catalog
 
 CATALOG_PATH = Path(__file__).with_name("catalog.toml")
 CATALOG = load_catalog(CATALOG_PATH)

@@ -1,6 +1,6 @@
 import pytest
 
-from shared.catalog import load_catalog
+from shared.catalog.loading import load_catalog
 from shared.core.errors import ConfigError
 from tests.support.billing import CATALOG_PATH, bearer
 

@@ -53,12 +53,12 @@ async def test_a_job_that_times_out_is_run_again(world, monkeypatch, logs):
     await balance_becomes(world, "1")
 
 
-async def test_a_worker_carries_on_after_redis_restarts(world, stores):
+async def test_a_worker_carries_on_after_redis_restarts(world, stores, logs):
     await world.start_worker()
     await queue_purchases(world, 20)
     stores.valkey.process.kill()
     stores.valkey.stop()
-    await asyncio.sleep(0.6)
+    await eventually(lambda: any(line["event"] == "worker cannot reach Redis" for line in logs))
     stores.valkey.start()
     await queue_purchases(world, 20)
     await balance_becomes(world, "40")

@@ -8,12 +8,9 @@ from msgspec import Meta, Struct
 from services.api.auth import Access
 from services.api.costs import ForAccount
 from services.api.error_codes import errors
-from services.api.routing import Call, Routes, Text
-from services.api.views import Amount
+from services.api.routing import Amount, Call, Routes, Text
 from shared.admin import actions
 from shared.core.credits import parse_credits
-from shared.events.pipeline import retry_due
-from shared.flows.payments.customers import link_customer
 from shared.ledger.commands import GrantCredits
 from shared.ledger.model import Cause
 from shared.views import Entry
@@ -55,7 +52,5 @@ async def grant(call: Call, body: NewGrant) -> Entry:
 @routes.add("PUT", "/api/v1/admin/customers/{customer_id}", Access.ADMIN, errors=errors("customer_linked"))
 async def link(call: Call, customer_id: CustomerId, body: ForAccount) -> Customer:
     """Link an existing Stripe customer to an account, for good. Events that waited for this then apply."""
-    async with call.operator.does("link_customer", body.account, customer_id):
-        await link_customer(call.runtime.pool, customer_id, body.account)
-    await retry_due(call.runtime)
+    await actions.link_customer(call.operator, call.runtime, customer_id, body.account)
     return Customer(customer_id, body.account)

@@ -10,9 +10,9 @@ from services.api.error_codes import LIST
 from services.api.routing import AccountQuery, Call, Day, PageQuery, Routes, Text
 from shared.core.clock import format_time, require_order
 from shared.core.credits import format_credits
-from shared.gateway.facts import MAX_EXPIRIES
+from shared.flows.lists import grants_page, history_page
 from shared.ledger.model import EntryType
-from shared.ledger.reads import Search, count_entries, list_entries, list_open_grants
+from shared.ledger.reads import Search
 from shared.views import Balance, Credits, Entry, Number, Time, as_number
 
 routes = Routes("Balance and history")
@@ -87,16 +87,17 @@ async def available(call: Call, query: AccountQuery) -> Available:
 @routes.add("GET", "/api/v1/credits/history", Access.USER, errors=LIST)
 async def history(call: Call, query: HistoryQuery) -> History:
     """List entries, newest first. To go far back, pass the last entry's id as `before` rather than a page."""
-    account, search = await call.runtime.ledger.account_with_allowance(await call.account(query)), query.search
-    pool, kind, entries = call.runtime.pool, query.type, []
-    total = account.entry_counts.get(kind, 0) if kind else sum(account.entry_counts.values())
-    if query.offset < total or (search and total):
-        # A search by dates alone may pass every entry, as a deep page does.
-        depth = total if search and not search.reference_id else query.offset
-        async with call.api.pages.slot(account.id, depth):
-            total = await count_entries(pool, account.id, kind, search) if search else total
-            page = {"limit": query.limit + 1, "offset": query.offset}
-            entries = await list_entries(pool, account.id, kind=kind, before=query.before, search=search, **page)
+    account = await call.runtime.ledger.account_with_allowance(await call.account(query))
+    entries, total = await history_page(
+        call.runtime.pool,
+        call.api.pages,
+        account,
+        query.type,
+        query.before,
+        query.search,
+        limit=query.limit + 1,
+        offset=query.offset,
+    )
     shown = [Entry.of(entry) for entry in entries[: query.limit]]
     return History(shown, total, query.page, query.limit, len(entries) > query.limit)
 
@@ -105,10 +106,7 @@ async def history(call: Call, query: HistoryQuery) -> History:
 async def grants(call: Call, query: PageQuery) -> Grants:
     """List what the balance consists of, in the order in which it will be spent."""
     account = await call.runtime.ledger.account_with_allowance(await call.account(query))
-    found = []
-    if query.offset < sum(account.entry_counts.values()) * (MAX_EXPIRIES + 1):  # no entry brings more grants
-        async with call.api.pages.slot(account.id, query.offset):
-            found = await list_open_grants(call.runtime.pool, account.id, limit=query.limit + 1, offset=query.offset)
+    found = await grants_page(call.runtime.pool, call.api.pages, account, limit=query.limit + 1, offset=query.offset)
     shown = [
         Grant(
             grant.id,

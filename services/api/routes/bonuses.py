@@ -8,7 +8,7 @@ from services.api.auth import Access
 from services.api.costs import ForAccount
 from services.api.error_codes import errors
 from services.api.routing import Call, Routes
-from shared.catalog import MAX_LABEL
+from shared.catalog.model import MAX_LABEL
 from shared.core.errors import Invalid
 from shared.ledger.commands import GrantBonus
 from shared.views import Entry

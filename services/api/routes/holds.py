@@ -14,7 +14,7 @@ from shared.core.credits import format_credits
 from shared.core.errors import Forbidden, NotFound
 from shared.identity.accounts import org_id_of
 from shared.ledger import commands, model
-from shared.ledger.reads import list_active_holds
+from shared.ledger.reads import list_active_holds, no_such_hold
 from shared.views import Credits, Entry, Time
 
 routes = Routes("Spending")
@@ -144,11 +144,8 @@ async def read_hold(call: Call, hold_id: UUID, query: AccountQuery) -> Hold:
     """Read a hold of any status."""
     hold = await call.runtime.ledger.hold(hold_id)
     if not await _may_read(call, query, hold.account):
-        raise NotFound("hold_not_found", f"There is no hold {hold_id}.")
-    if hold.status == "active" and hold.expires_at <= call.runtime.clock.now():
-        await call.runtime.ledger.account(hold.account)
-        hold = await call.runtime.ledger.hold(hold_id)
-    return Hold.of(hold)
+        raise no_such_hold(hold_id)
+    return Hold.of(await call.runtime.ledger.up_to_date(hold))
 
 
 async def _may_read(call: Call, query: AccountQuery, account: str) -> bool:

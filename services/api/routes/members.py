@@ -5,10 +5,10 @@ from msgspec import Struct
 from services.api.auth import Access
 from services.api.error_codes import ACCOUNT, LIST, STRIPE
 from services.api.routing import Call, Page, Routes
+from shared.admin import actions
 from shared.core.errors import Invalid
-from shared.flows.topups.consent import end_consents
 from shared.identity import accounts
-from shared.identity.accounts import Member, OrgId, UserId, org_account, put_member, remove_member, user_account
+from shared.identity.accounts import Member, OrgId, UserId, org_account
 
 routes = Routes("Admin")
 
@@ -29,15 +29,7 @@ async def add_member(call: Call, org_id: OrgId, user_id: UserId, body: Membershi
     """Make a user a member of an organisation. `billing` lets them open its billing portal and set up top-ups."""
     _require_plain_path(call)
     member = Member(org_id, user_id, body.billing)
-    account, detail = org_account(org_id), f"{user_account(user_id)}{', with billing' * member.billing}"
-    async with call.operator.does("add_member", account, detail):
-        before = await accounts.find_member(call.runtime.pool, org_id, user_id)
-        loses_billing = before and before.billing and not member.billing
-        if loses_billing:  # first, so that a request that fails can be repeated
-            await end_consents(call.runtime, user_id, account)
-        await put_member(call.runtime.pool, member)
-        if loses_billing:  # and again, for a rule that they have set meanwhile
-            await end_consents(call.runtime, user_id, account)
+    await actions.add_member(call.operator, call.runtime, member)
     return member
 
 
@@ -47,11 +39,7 @@ async def add_member(call: Call, org_id: OrgId, user_id: UserId, body: Membershi
 async def end_membership(call: Call, org_id: OrgId, user_id: UserId) -> None:
     """End a membership at once, open WebSockets included. A top-up rule that they consented to is paused."""
     _require_plain_path(call)
-    account = org_account(org_id)
-    async with call.operator.does("remove_member", account, user_account(user_id)):
-        await remove_member(call.runtime.pool, org_id, user_id)
-        call.runtime.announcer.announce([account])
-        await end_consents(call.runtime, user_id, account)
+    await actions.remove_member(call.operator, call.runtime, org_id, user_id)
 
 
 @routes.add("GET", "/api/v1/admin/orgs/{org_id}/members", Access.ADMIN, errors=LIST)

@@ -1,6 +1,6 @@
 """After the checkout: its status, the list of payments, and settling one without its webhook."""
 
-import time
+from functools import partial
 from typing import Annotated
 
 from msgspec import Meta, Struct
@@ -8,17 +8,16 @@ from msgspec import Meta, Struct
 from services.api.auth import Access
 from services.api.error_codes import LIST, VERIFY, errors
 from services.api.routing import Call, PageQuery, Routes, StripeId, UserQuery
-from shared.core.deadline import paused
-from shared.core.errors import Invalid, NotFound
-from shared.flows.payments.verify import fetch_payment, settle_payment
+from shared.core.errors import NotFound
+from shared.flows.lists import payments_page
+from shared.flows.payments.verify import verify_payment
+from shared.flows.payments.waiting import long_poll
 from shared.payments.model import Payment
-from shared.payments.store import count_payments, list_payments
 from shared.views import Number, PaymentRecord, as_number
 
 routes = Routes("Buying")
 
 MAX_WAIT_S = 30
-_RECHECK_S = 10  # in case the news was lost with a process, or with Redis
 
 
 class WaitQuery(UserQuery, kw_only=True):
@@ -50,32 +49,18 @@ class Reconcile(Struct):
 )
 async def session_status(call: Call, session_id: StripeId, query: WaitQuery) -> PaymentRecord:
     """Read a checkout's status, or wait for it to settle. This never calls Stripe."""
+    read = partial(_own_payment, call, session_id, query)
     if not query.wait:
-        return PaymentRecord.of(await _own_payment(call, session_id, query))
-    deadline, listener = time.monotonic() + min(query.wait, MAX_WAIT_S), call.api.listener
-    with listener.watch(session_id) as watch:  # from before the first read, so that no news falls between
-        payment = await _own_payment(call, session_id, query)
-        if payment.status == "pending":
-            with call.api.waiting.place("long_polls", call.caller.acting_for(query.user_id), payment.account):
-                while (
-                    payment.status == "pending" and not listener.closing and (left_s := deadline - time.monotonic()) > 0
-                ):
-                    with paused():
-                        await watch.wait(min(left_s, _RECHECK_S))
-                    payment = await _own_payment(call, session_id, query)
-    return PaymentRecord.of(payment)
+        return PaymentRecord.of(await read())
+    place = partial(call.api.waiting.place, "long_polls", call.caller.acting_for(query.user_id))
+    return PaymentRecord.of(await long_poll(call.api.listener, session_id, read, min(query.wait, MAX_WAIT_S), place))
 
 
 @routes.add("GET", "/api/payments/history", Access.USER, errors=LIST)
 async def payment_history(call: Call, query: PageQuery) -> Payments:
     """List checkouts, newest first."""
-    account, pool = await call.account(query), call.runtime.pool
-    async with call.api.pages.slot(account):
-        total = await count_payments(pool, account)
-    payments = []
-    if query.offset < total:
-        async with call.api.pages.slot(account, query.offset):
-            payments = await list_payments(pool, account, limit=query.limit, offset=query.offset)
+    account, page = await call.account(query), {"limit": query.limit, "offset": query.offset}
+    payments, total = await payments_page(call.runtime.pool, call.api.pages, account, **page)
     records = [PaymentRecord.of(payment) for payment in payments]
     return Payments(records, total, query.page, query.limit, query.offset + query.limit < total)
 
@@ -104,15 +89,8 @@ async def _own_payment(call: Call, session_id: str, query: UserQuery) -> Payment
 
 
 async def _settled(call: Call, session_id: str, query: UserQuery) -> Payment:
-    guard, caller = call.api.guard, call.caller
-    if payment := await call.api.payments.submit(session_id):
-        await guard.authorise_payment(caller, query.user_id, payment.account)
-    if payment is None or payment.status != "completed":
-        asker = f"key:{caller.key_id}" if (user_id := caller.acting_for(query.user_id)) is None else f"user:{user_id}"
-        await call.api.rate_limit.admit(payment.account if payment else asker)
-        checkout = await fetch_payment(call.runtime, session_id)
-        await guard.authorise_payment(caller, query.user_id, payment.account if payment else checkout.account)
-        payment = await settle_payment(call.runtime, checkout)
-    if payment.status != "completed":
-        raise Invalid("session_not_paid", f"The checkout is not paid: it is {payment.status}.")
-    return payment
+    known, user_id = await call.api.payments.submit(session_id), call.caller.acting_for(query.user_id)
+    asker = f"key:{call.caller.key_id}" if user_id is None else f"user:{user_id}"
+    authorise = partial(call.api.guard.authorise_payment, call.caller, query.user_id)
+    admit = partial(call.api.rate_limit.admit, known.account if known else asker)
+    return await verify_payment(call.runtime, session_id, known, authorise, admit)

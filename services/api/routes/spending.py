@@ -12,9 +12,8 @@ from services.api.auth import Access
 from services.api.costs import ForPayer, Labelled, Overdraw
 from services.api.error_codes import COST, errors
 from services.api.parsing import parse_fields
-from services.api.routing import Call, Routes
+from services.api.routing import Amount, Call, Routes
 from services.api.schemas import described_as
-from services.api.views import Amount
 from services.http.web import ProblemDetails, as_problem, problem_body
 from shared.admin import actions
 from shared.core.credits import format_credits, parse_credits

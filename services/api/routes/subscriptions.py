@@ -1,5 +1,7 @@
 """Plans, the current subscription, subscribing and the billing portal."""
 
+from functools import partial
+
 from msgspec import Struct
 
 from services.api import mistyped_fields
@@ -7,14 +9,11 @@ from services.api.auth import Access
 from services.api.checkouts import CheckoutOptions, ReturnUrl, check_out, return_url
 from services.api.error_codes import CHECKOUT, STRIPE, errors
 from services.api.routing import AccountQuery, Call, Routes
-from shared.catalog import Cycle
+from shared.catalog.model import Cycle
 from shared.core.currencies import major_units
-from shared.core.errors import Invalid
-from shared.flows.payments.checkout import Order
-from shared.flows.subscriptions.checkout import start_subscription
+from shared.flows.subscriptions.checkout import subscribe_to
 from shared.flows.subscriptions.portal import open_portal
 from shared.identity.accounts import OrgId
-from shared.payments.model import Payment
 from shared.subscriptions.store import subscriptions_of
 from shared.views import Current, Number, PlanDetails
 
@@ -99,12 +98,7 @@ async def subscribe(call: Call, query: AccountQuery, body: PlanCheckout) -> Plan
 
     A subscription that was never paid for is cancelled instead.
     """
-
-    async def start(order: Order) -> Payment:
-        if (offer := call.runtime.catalog.offer(body.plan, body.billing_cycle)) is None:
-            raise Invalid("unknown_plan", f"There is no {body.billing_cycle} plan {body.plan!r}.")
-        return await start_subscription(call.runtime, order, offer)
-
+    start = partial(subscribe_to, call.runtime, body.plan, body.billing_cycle)
     payment = await check_out(call, query, body, "plan", start)
     return PlanSession(payment.session_id, payment.url)
 

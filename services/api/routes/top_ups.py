@@ -1,5 +1,6 @@
 """Automatic top-up: an account's rule. The routes take the same callers as the billing portal."""
 
+from functools import partial
 from typing import Annotated
 
 from msgspec import UNSET, Meta, Struct
@@ -8,15 +9,12 @@ from services.api import mistyped_fields
 from services.api.auth import Access
 from services.api.checkouts import GivenEmail, ReturnUrl, email_of, return_url
 from services.api.error_codes import CHECKOUT, STRIPE, errors
-from services.api.routing import AccountQuery, Call, Routes
-from services.api.views import Amount
-from shared.catalog import MAX_TOP_UPS
+from services.api.routing import AccountQuery, Amount, Call, Routes
+from shared.catalog.model import MAX_TOP_UPS
 from shared.core.credits import format_credits, parse_credits
-from shared.core.errors import Forbidden, NotFound
-from shared.flows.topups.consent import delete_rule, end_consents, put_rule
+from shared.flows.topups.consent import delete_rule, put_rule, read_rule
 from shared.identity.accounts import OrgId
 from shared.topups.model import Reason, Rule, Status
-from shared.topups.store import count_this_month, find_rule
 from shared.views import Credits
 
 routes = Routes("Automatic top-up")
@@ -65,12 +63,9 @@ async def set_top_up(call: Call, query: AccountQuery, body: TopUpChoices) -> Top
         return_url(call, "cancel_url", body.cancel_url) or settings.cancel_url,
     )
     user_id, email = call.caller.acting_for(query.user_id), email_of(call, account, body.email)
-    await put_rule(call.runtime, wanted, user_id, email, lambda: call.api.rate_limit.admit(account))
-    try:
-        await call.billed_account(query, body.org_id)
-    except Forbidden:  # they lost `billing` while this rule was being saved, so their removal did not see it
-        await end_consents(call.runtime, user_id or "", account)
-        raise
+    admit = partial(call.api.rate_limit.admit, account)
+    authorise = partial(call.api.guard.keep_billing_right, call.caller, user_id, account)
+    await put_rule(call.runtime, wanted, user_id, email, admit, authorise)
     return await _shown(call, query, account)
 
 
@@ -91,9 +86,6 @@ async def end_top_up(call: Call, query: AccountQuery, body: ForOrganisation) -> 
 
 
 async def _shown(call: Call, query: AccountQuery, account: str) -> TopUpRule:
-    pool, now = call.runtime.pool, call.runtime.clock.now()
-    if (rule := await find_rule(pool, account)) is None:
-        raise NotFound("no_top_up", "This account has no top-up rule.")
-    url = rule.url_for(call.caller.acting_for(query.user_id), now)
-    used = await count_this_month(pool, account, now)
+    rule, used = await read_rule(call.runtime, account)
+    url = rule.url_for(call.caller.acting_for(query.user_id), call.runtime.clock.now())
     return TopUpRule(rule.pack_id, format_credits(rule.below), rule.max_per_month, used, rule.status, rule.reason, url)

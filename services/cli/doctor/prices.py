@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from services.cli.doctor.finding import Finding
-from shared.catalog import Catalog
+from shared.catalog.model import Catalog
 from shared.core.currencies import CURRENCIES, MINIMUM_CHARGES, format_money
 
 

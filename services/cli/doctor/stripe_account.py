@@ -5,7 +5,7 @@ from functools import partial
 
 from services.cli.doctor.finding import Finding, compare_clock
 from services.receiver.webhook import WEBHOOK_PATH
-from shared.catalog import Catalog, Offer
+from shared.catalog.model import Catalog, Offer
 from shared.config.settings import CoreSettings
 from shared.core.currencies import MINIMUM_CHARGES
 from shared.core.errors import Problem, StripeFailed
@@ -106,7 +106,7 @@ async def _selling(gateway: Gateway, catalog: Catalog) -> AsyncIterator[Finding]
 async def _endpoint(gateway: Gateway, recorded: str | None) -> Finding:
     fix = f"Run `creditd setup`, or in the Dashboard have an endpoint at {WEBHOOK_PATH} send these snapshot events: "
     try:
-        ours = [e for e in await gateway.endpoints() if e.status == "enabled" and WEBHOOK_PATH in e.url]
+        ours = [e for e in await gateway.provisioning.endpoints() if e.status == "enabled" and WEBHOOK_PATH in e.url]
     except StripeRefused as error:
         return Finding("warn", f"Webhook endpoints cannot be listed. {error.detail}", "Let the key read them.")
     if not ours:

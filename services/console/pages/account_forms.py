@@ -10,10 +10,9 @@ from services.console.pages.account_page import account
 from services.console.visit import Visit, redirect
 from shared.admin import actions
 from shared.admin.lookup import undone_of
-from shared.catalog import Catalog
+from shared.catalog.model import Catalog
 from shared.core.credits import ONE
 from shared.core.errors import Invalid, Problem
-from shared.flows.payments.verify import fetch_payment, settle_payment
 from shared.ledger.commands import GrantCredits, UndoSpend
 from shared.ledger.model import Account, Cause
 from shared.ledger.reads import find_spend
@@ -106,8 +105,5 @@ async def reopen(visit: Visit) -> Response:
 
 
 async def check_payment(visit: Visit) -> Response:
-    session_id = read_stripe_id(visit.field("session"))
-    async with visit.operator.does("check_payment", detail=session_id) as doing:
-        checkout = await fetch_payment(visit.runtime, session_id, with_intent=True)
-        doing.account = (await settle_payment(visit.runtime, checkout)).account
-    return redirect("/account", id=doing.account)
+    payment = await actions.check_payment(visit.operator, visit.runtime, read_stripe_id(visit.field("session")))
+    return redirect("/account", id=payment.account)

@@ -9,7 +9,6 @@ from services.console.visit import Visit, redirect
 from shared.admin import actions
 from shared.core.errors import Invalid, NotFound, Problem
 from shared.identity.keys import Role, keys_by_id, page_of_keys
-from shared.redis.live import key_topic
 
 _ROLES: tuple[Role, ...] = get_args(Role)
 
@@ -47,6 +46,5 @@ async def revoke_key(visit: Visit) -> Response:
         raise NotFound("key_not_found", f"There is no key with the id {key_id}.")
     if not visit.is_confirmed:
         return visit.page("confirm_revoke", key=key, is_own=key.id == visit.key_id)
-    await actions.revoke_key(visit.operator, key.id)
-    visit.runtime.announcer.announce([key_topic(key.id)])
+    await actions.revoke_key(visit.operator, key.id, visit.runtime.announcer)
     return redirect("/keys")

@@ -1,5 +1,7 @@
 """Settling a checkout by asking Stripe, for when its webhook is late or lost."""
 
+from collections.abc import Awaitable, Callable
+
 import structlog
 
 from shared.core.errors import Invalid, NotFound, Problem, Unavailable
@@ -38,6 +40,29 @@ async def settle_payment(runtime: Runtime, fact: PaymentFact) -> Payment:
     if outcome.status == "dead":
         raise Unavailable("cannot_settle", f"The payment needs an operator: {outcome.reason}.", retry_after_s=60)
     return (await load_payments(runtime.pool, [fact.id]))[fact.id]
+
+
+async def verify_payment(
+    runtime: Runtime,
+    session_id: str,
+    known: Payment | None,
+    authorise: Callable[[str], Awaitable[object]],
+    admit: Callable[[], Awaitable[object]],
+) -> Payment:
+    """The payment, once its credits are granted. Stripe is asked unless `known` is completed, and if `admit` allows it.
+
+    `authorise` is given the payment's account, which only Stripe can tell if no event has come yet.
+    """
+    if payment := known:
+        await authorise(payment.account)
+    if payment is None or payment.status != "completed":
+        await admit()
+        fact = await fetch_payment(runtime, session_id)
+        await authorise((payment or fact).account)
+        payment = await settle_payment(runtime, fact)
+    if payment.status != "completed":
+        raise Invalid("session_not_paid", f"The checkout is not paid: it is {payment.status}.")
+    return payment
 
 
 async def settle_answer(runtime: Runtime, fact: Fact) -> None:

@@ -2,8 +2,8 @@
 
 from contextlib import AbstractAsyncContextManager
 
-from shared.catalog import Offer
-from shared.core.errors import Conflict, Unavailable
+from shared.catalog.model import Cycle, Offer
+from shared.core.errors import Conflict, Invalid, Unavailable
 from shared.flows.payments.checkout import Order, record_checkout, sell
 from shared.flows.payments.verify import expire_checkout
 from shared.flows.subscriptions.unpaid import cancel_unpaid
@@ -17,6 +17,12 @@ from shared.subscriptions.store import accounts_with_trial, subscriptions_of
 
 def subscription_lease(runtime: Runtime, account: str) -> AbstractAsyncContextManager[None]:
     return lease(runtime.pool, f"subscribe:{account}")
+
+
+async def subscribe_to(runtime: Runtime, plan: str, cycle: Cycle, order: Order) -> Payment:
+    if (offer := runtime.catalog.offer(plan, cycle)) is None:
+        raise Invalid("unknown_plan", f"There is no {cycle} plan {plan!r}.")
+    return await start_subscription(runtime, order, offer)
 
 
 async def start_subscription(runtime: Runtime, order: Order, offer: Offer) -> Payment:

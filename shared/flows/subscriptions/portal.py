@@ -5,7 +5,7 @@ from collections import defaultdict
 
 import structlog
 
-from shared.catalog import Catalog
+from shared.catalog.model import Catalog
 from shared.core.errors import NotFound
 from shared.gateway.calls import StripeRefused
 from shared.payments.customers import find_customer
@@ -79,10 +79,10 @@ async def _configure(runtime: Runtime, prices: list[str], digest: str) -> str:
     for price in prices:
         by_product[(await runtime.gateway.price(price)).product].append(price)
     try:
-        return await runtime.gateway.configure_portal(by_product, digest)
+        return await runtime.gateway.provisioning.create_portal(by_product, digest)
     except StripeRefused as refusal:
         if refusal.http_status != 400:
             raise
         # Stripe limits the plans that a portal offers. Customers must be able to cancel all the same.
         log.warning("the billing portal cannot offer plan changes", reason=refusal.detail)
-        return await runtime.gateway.configure_portal({}, digest)
+        return await runtime.gateway.provisioning.create_portal({}, digest)

@@ -1,6 +1,6 @@
 """What both flows of top-ups need: an account's case under its lock, and a customer's consent."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 
 from msgspec.structs import replace
@@ -11,17 +11,22 @@ from shared.gateway.client import OpenedSession
 from shared.gateway.sessions import Sale
 from shared.notifications.notifier import saving_messages
 from shared.postgres.isolation import limited
+from shared.postgres.pool import Connection
 from shared.runtime import Runtime
 from shared.topups.model import Consent, Rule
 from shared.topups.state import TopUpState
 from shared.topups.store import load_states, save_states
 
+Step = Callable[[Connection], Awaitable[object]]
+
 
 @asynccontextmanager
-async def locked_state(runtime: Runtime, account: str) -> AsyncIterator[TopUpState]:
-    """What the block changes in it is committed on leaving."""
+async def locked_state(runtime: Runtime, account: str, step: Step | None = None) -> AsyncIterator[TopUpState]:
+    """What the block changes in the state is committed on leaving. `step` runs first, under the same lock."""
     async with limited(runtime.pool, alone=True) as connection:
         books = await runtime.ledger.lock(connection, [account])
+        if step:
+            await step(connection)
         state = (await load_states(connection, books, [account]))[account]
         yield state
         await save_states(connection, [state])

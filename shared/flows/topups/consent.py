@@ -5,33 +5,46 @@ from contextlib import suppress
 
 from msgspec.structs import replace
 
-from shared.catalog import Catalog
-from shared.core.errors import Problem
+from shared.catalog.model import Catalog
+from shared.core.errors import NotFound, Problem
 from shared.flows.payments.customers import Email
-from shared.flows.topups.asking import ask_consent, locked_state
+from shared.flows.topups.asking import Step, ask_consent, locked_state
 from shared.flows.topups.charging import advance_top_up
 from shared.ledger.commands import require_open
 from shared.runtime import Runtime
 from shared.topups.model import Rule
 from shared.topups.state import TopUpState
-from shared.topups.store import consented_to_by
+from shared.topups.store import consented_to_by, count_this_month, find_rule
 
 
 async def put_rule(
-    runtime: Runtime, wanted: Rule, user_id: str | None, email: Email | None, admit: Callable[[], Awaitable[object]]
+    runtime: Runtime,
+    wanted: Rule,
+    user_id: str | None,
+    email: Email | None,
+    admit: Callable[[], Awaitable[object]],
+    authorise: Step | None = None,
 ) -> None:
-    """Terms within a standing consent hold at once. Others, and any after a pause, wait for a new one.
+    """Terms that an existing consent covers apply at once. Other terms, and any after a pause, wait for a new consent.
 
-    `admit` may refuse, before Stripe is called.
+    `admit` may refuse before Stripe is called. `authorise` may refuse in the transaction that saves the rule, so
+    that a member who is losing the right to set it either is refused or has the rule paused.
     """
     wanted.check(runtime.catalog)
-    async with locked_state(runtime, wanted.account) as state:
+    async with locked_state(runtime, wanted.account, authorise) as state:
         require_open(state.book.account)
         if _apply_under_standing_consent(state, wanted, user_id, runtime.catalog):
             return
     await admit()
     asked = await ask_consent(runtime, wanted, user_id, email)
-    await _change(runtime, wanted.account, lambda state: _replace(state, asked))
+    await _change(runtime, wanted.account, lambda state: _replace(state, asked), authorise)
+
+
+async def read_rule(runtime: Runtime, account: str) -> tuple[Rule, int]:
+    """The rule, and how many top-ups count towards this month's cap."""
+    if (rule := await find_rule(runtime.pool, account)) is None:
+        raise NotFound("no_top_up", "This account has no top-up rule.")
+    return rule, await count_this_month(runtime.pool, account, runtime.clock.now())
 
 
 def _apply_under_standing_consent(state: TopUpState, wanted: Rule, user_id: str | None, catalog: Catalog) -> bool:
@@ -65,22 +78,29 @@ async def delete_rule(runtime: Runtime, account: str) -> None:
 
 async def end_consents(runtime: Runtime, user_id: str, account: str | None = None) -> None:
     """Pause the rules that rest on a user's consent: one organisation's, or all."""
+    for each in await consented_to_by(runtime.pool, user_id):
+        if account in (None, each):
+            await withdraw_consent(runtime, user_id, each)
+
+
+async def withdraw_consent(runtime: Runtime, user_id: str, account: str, step: Step | None = None) -> None:
+    """Pause the account's rule if it rests on this user's consent. `step` is committed with that, or not at all."""
 
     def withdraw(state: TopUpState) -> None:
         if state.rule and state.rule.consent and state.rule.consent.user_id == user_id:
             state.withdraw("member_left")
 
-    for each in await consented_to_by(runtime.pool, user_id):
-        if account in (None, each):
-            await _change(runtime, each, withdraw)
+    await _change(runtime, account, withdraw, step)
 
 
-async def _change(runtime: Runtime, account: str, change: Callable[[TopUpState], None]) -> None:
+async def _change(
+    runtime: Runtime, account: str, change: Callable[[TopUpState], None], step: Step | None = None
+) -> None:
     """Then void what the old rule had begun, so that not even a worker that is about to pay can.
 
     If Stripe is down, the change holds all the same, and a worker does the rest.
     """
-    async with locked_state(runtime, account) as state:
+    async with locked_state(runtime, account, step) as state:
         before = state.rule and state.rule.consent
         change(state)
         after = state.rule and state.rule.consent

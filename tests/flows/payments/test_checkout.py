@@ -3,7 +3,7 @@ import asyncio
 import pytest
 
 from services.sandbox.model import Customer, Session
-from shared.catalog import Pack
+from shared.catalog.model import Pack
 from shared.flows.payments.verify import check_pending
 from tests.support.billing import APP
 

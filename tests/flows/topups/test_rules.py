@@ -1,13 +1,15 @@
 """Setting a rule, consenting to it, and ending it."""
 
+import asyncio
 from pathlib import Path
 
 import pytest
 from msgspec.structs import replace
 
-from services.api.routes import members
-from shared.catalog import CheckoutTerms, load_catalog
+from shared.catalog.loading import load_catalog
+from shared.catalog.model import CheckoutTerms
 from shared.core.errors import ConfigError
+from shared.flows.topups import asking, consent
 from shared.gateway.top_up_invoices import TopUpInvoices
 from tests.support.backend import told
 from tests.support.billing import APP, DAY, HOUR, write_catalog
@@ -169,16 +171,54 @@ async def test_an_ending_stops_charges_at_any_moment(world, monkeypatch, ending,
     assert paused == ([] if ending in ("deleted", "closed") else ["member_left"])
 
 
-async def test_a_rule_that_a_member_sets_just_as_they_lose_billing_is_paused_too(world, monkeypatch):
-    acme, put_member = await team(world), members.put_member
+@pytest.mark.parametrize("ending", ["left", "lost billing"])
+async def test_a_member_who_loses_billing_while_stripe_opens_their_consent_gets_no_rule(world, monkeypatch, ending):
+    await world.as_admin("PUT", "/api/v1/admin/orgs/acme/members/u1", {"billing": True})
+    ask = consent.ask_consent
 
-    async def set_a_rule_first(*arguments):
-        await acme.agree()
-        await put_member(*arguments)
+    async def end_first(*arguments):
+        (await world.as_admin(*ENDINGS[ending])).raise_for_status()
+        return await ask(*arguments)
 
-    monkeypatch.setattr(members, "put_member", set_a_rule_first)
+    monkeypatch.setattr(consent, "ask_consent", end_first)
+    assert (await Topper(world, org="acme").ask("PUT", RULE)).status_code == 403
+    assert await world.pool.fetchval("SELECT count(*) FROM top_up_rules") == 0
+
+
+@pytest.mark.parametrize("ending", ["left", "lost billing", "member closed"])
+async def test_a_rule_that_is_being_saved_as_its_member_loses_billing_is_paused(world, monkeypatch, ending):
+    await world.as_admin("PUT", "/api/v1/admin/orgs/acme/members/u1", {"billing": True})
+    monkeypatch.setattr("shared.postgres.isolation.LOCK_WAIT_MS", 5000)
+    save, endings = asking.save_states, []
+    waiting = "SELECT count(*) FROM pg_stat_activity WHERE wait_event_type = 'Lock' AND datname = current_database()"
+
+    async def end_meanwhile(connection, states):
+        if states[0].rule and not endings:
+            endings.append(asyncio.create_task(world.as_admin(*ENDINGS[ending])))
+            await eventually(lambda: world.pool.fetchval(waiting))
+        await save(connection, states)
+
+    monkeypatch.setattr(asking, "save_states", end_meanwhile)
+    await Topper(world, org="acme").put()
+    (await endings[0]).raise_for_status()
+    assert tuple(await world.pool.fetchrow("SELECT status, reason, consent FROM top_up_rules")) == (
+        "paused",
+        "member_left",
+        None,
+    )
+
+
+async def test_a_demotion_that_fails_halfway_changes_nothing_and_can_be_repeated(world, monkeypatch):
+    async def lost(*_):
+        raise ConnectionResetError
+
+    acme = await team(world)
+    with monkeypatch.context() as patch:
+        patch.setattr(asking, "save_states", lost)
+        assert (await world.as_admin(*ENDINGS["lost billing"])).status_code == 503
+    assert await acme.state() == ("active", None)
     (await world.as_admin(*ENDINGS["lost billing"])).raise_for_status()
-    assert await world.pool.fetchval("SELECT reason FROM top_up_rules WHERE status = 'paused'") == "member_left"
+    assert await world.pool.fetchval("SELECT reason FROM top_up_rules") == "member_left"
 
 
 @pytest.mark.parametrize("is_declined", [False, True])

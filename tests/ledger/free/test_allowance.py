@@ -4,7 +4,7 @@ import pytest
 from msgspec.structs import replace
 
 from shared.admin.audit import audit
-from shared.catalog import Allowance
+from shared.catalog.model import Allowance
 from tests.api.test_websocket import open_socket, receive
 from tests.console.test_console import sign_in
 from tests.support.billing import DAY, HOUR, bearer, token

@@ -3,7 +3,7 @@ import asyncio
 import pytest
 from msgspec.structs import replace
 
-from shared.catalog import Bonus
+from shared.catalog.model import Bonus
 from tests.support.billing import DAY
 
 

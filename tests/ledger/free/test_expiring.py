@@ -2,7 +2,7 @@
 
 import pytest
 
-from shared.catalog import load_catalog
+from shared.catalog.loading import load_catalog
 from shared.core.errors import ConfigError
 from tests.support.billing import CATALOG, CATALOG_PATH, DAY
 from tests.support.world import only

@@ -1,4 +1,4 @@
-"""uvicorn writes an answer's head and its body apart. Together they cost both sides one system call less."""
+"""A transport that sends an answer's head and body together. creditd gained too little by it to keep using it."""
 
 import asyncio
 

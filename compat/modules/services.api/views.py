@@ -1,0 +1,3 @@
+from compat import forward
+
+forward(__name__)
