@@ -1,7 +1,7 @@
-"""What one port has room for: connections, and the bytes of requests that are still arriving.
+"""Limits for one port: open connections, and the bytes of requests that are still arriving.
 
-When room runs out, the client that has kept us waiting longest gives way to the newcomer. Refusing the newcomer
-would let stalled clients shut Stripe out. A real request arrives at once, so it is never the oldest.
+At a limit, the connection that has kept us waiting longest is closed. Refusing new connections instead would let
+stalled clients block Stripe's webhooks. A normal request arrives quickly, so it is never the oldest.
 """
 
 import resource
@@ -11,14 +11,14 @@ from typing import Protocol
 from uvicorn.server import ServerState
 
 MAX_CONNECTIONS = 10_000
-SMALL_REQUEST_BYTES = 64 * 1024  # these have a budget of their own, which no flood of large ones can touch
+SMALL_REQUEST_BYTES = 64 * 1024  # small requests have their own budget, so a flood of large ones cannot evict them
 MAX_SMALL_BYTES = 16 * 2**20
 MAX_LARGE_BYTES = 64 * 2**20
 
 
 class Occupant(Protocol):
     def give_way(self) -> None:
-        """Close at once, and release everything held."""
+        """Close the connection immediately, and release the capacity that it holds."""
 
 
 class _Budget:
@@ -42,13 +42,13 @@ class Capacity(ServerState):
     def __init__(self) -> None:
         super().__init__()
         most_files, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
-        # The stores, Stripe and the other port need files too.
+        # Leave a quarter of the file descriptors for Postgres, Redis, Stripe and the other port.
         self._most_connections = min(MAX_CONNECTIONS, most_files * 3 // 4) if most_files > 0 else MAX_CONNECTIONS
         self._small, self._large = _Budget(MAX_SMALL_BYTES), _Budget(MAX_LARGE_BYTES)
-        self.awaited: OrderedDict[Occupant, None] = OrderedDict()  # connections that are owed no answer, oldest first
+        self.awaited: OrderedDict[Occupant, None] = OrderedDict()  # connections waiting on their client, oldest first
 
     def make_room(self) -> bool:
-        """For a connection that has just been counted. False if all the others are at work."""
+        """If a new connection exceeds the limit, close the longest-waiting one. False if all the others are busy."""
         if len(self.connections) <= self._most_connections:
             return True
         if not self.awaited:

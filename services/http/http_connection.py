@@ -1,6 +1,6 @@
 """uvicorn's HTTP connection, with bounds on the size of what a client sends and on the time it takes.
 
-uvicorn's fast parser has neither, and an application sees nothing of a request until its headers have ended.
+uvicorn's httptools parser has neither limit. Middleware cannot add them: it runs only once the headers are complete.
 """
 
 import asyncio
@@ -16,14 +16,15 @@ from services.http.web import error_response
 from shared.core.errors import Problem, RateLimited, Unavailable
 
 MAX_HEAD_BYTES = 64 * 1024  # the request line and headers; also any run of chunk extensions or trailers
-MAX_HEADERS = 256  # an empty one takes thirty times as much memory as it does on the wire
+MAX_HEADERS = 256  # an empty header takes thirty times as much memory as it does on the wire
 MAX_PIPELINED = 100
 SILENT_S = 30  # from connecting to the first byte
 HEAD_S = 10
 BODY_S = 30
 
 _LINGER_S = 2
-_SLICE_BYTES = 16 * 1024  # the parser does not say where a request begins, so one behind another may be this much over
+# Data is parsed in slices. The parser gives no offsets, so a pipelined request can exceed MAX_HEAD_BYTES by one slice.
+_SLICE_BYTES = 16 * 1024
 _QUEUED_REQUEST_BYTES = 4096  # about what uvicorn keeps for a pipelined request, however short
 _NO_SCOPE: Any = None
 
@@ -45,9 +46,9 @@ class HttpConnection(HttpToolsProtocol):
         self._due_at = self.loop.time() + SILENT_S
         self._head_bytes = self._held_bytes = 0
         self._unanswered: deque[RequestResponseCycle] = deque()
-        self._refusal: Problem | None = None  # waits for the answers to earlier requests
+        self._refusal: Problem | None = None  # sent after the responses to earlier requests
 
-    # The transport's calls
+    # Called by the transport
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
@@ -61,7 +62,7 @@ class HttpConnection(HttpToolsProtocol):
         while start < len(data) and self._reading != "no more" and not self.transport.is_closing():
             part = data[start : start + min(_SLICE_BYTES, MAX_HEAD_BYTES - self._head_bytes)]
             start += len(part)
-            self._head_bytes += len(part)  # the parser's calls set it back
+            self._head_bytes += len(part)  # the parser's callbacks reset this to 0
             self._held_bytes += len(part)
             super().data_received(part)
             if self._head_bytes >= MAX_HEAD_BYTES or len(self.headers or ()) > MAX_HEADERS:
@@ -75,7 +76,7 @@ class HttpConnection(HttpToolsProtocol):
         self._leave()
         super().connection_lost(exc)
 
-    # The parser's calls
+    # Called by the parser
 
     def on_message_begin(self) -> None:
         if self._reading != "no more":
@@ -112,7 +113,7 @@ class HttpConnection(HttpToolsProtocol):
                 self._capacity.awaited.pop(self, None)
             super().on_message_complete()
 
-    # uvicorn's calls
+    # Called by uvicorn
 
     def on_response_complete(self) -> None:
         if self._unanswered:
@@ -130,13 +131,13 @@ class HttpConnection(HttpToolsProtocol):
             self._account_for_bytes()
 
     def handle_websocket_upgrade(self) -> None:
-        if self._unanswered:  # their answers would land among the frames
+        if self._unanswered:  # responses to earlier requests would be mixed in with the WebSocket's frames
             self._refuse(RateLimited("too_many_pipelined", "A WebSocket cannot be opened behind another request."))
         if self._reading != "no more":
             self._leave()
             super().handle_websocket_upgrade()
 
-    # The server's calls
+    # Called by the server
 
     def check_time(self, now: float) -> None:
         if now < self._due_at:
@@ -150,7 +151,8 @@ class HttpConnection(HttpToolsProtocol):
             self.transport.close()
 
     def give_way(self) -> None:
-        if self._reading != "nothing" or self.cycle is None:  # on a kept connection, it would pass for the next answer
+        # Send no 503 on an idle keep-alive connection: the client would read it as the response to its next request.
+        if self._reading != "nothing" or self.cycle is None:
             self._refuse(Unavailable("overloaded", "There are too many connections or unfinished requests."))
         self._leave()
         self._drop_parser()
@@ -160,12 +162,12 @@ class HttpConnection(HttpToolsProtocol):
             self.transport.abort()
 
     def _time_idleness(self) -> None:
-        """From the last answer, or the end of a body that was answered early. Blank lines do not put it off."""
+        """Start the idle timeout once the last request is fully read and answered. Blank lines do not extend it."""
         if self._reading == "nothing" and not self._unanswered:
             self._due_at = min(self._due_at, self.loop.time() + self.timeout_keep_alive)
 
     def _account_for_bytes(self) -> None:
-        """A request counts until it is whole and at work. The rest of a body that was answered early is not kept."""
+        """Count a request's bytes until it is complete and running. After an early response, its body is discarded."""
         if self.pipeline or self._reading == "head" or (self._reading == "body" and self._unanswered):
             self._capacity.hold(self, self._held_bytes)
         else:
@@ -176,7 +178,7 @@ class HttpConnection(HttpToolsProtocol):
         self.url, self.headers, self.scope = b"", [], _NO_SCOPE
 
     def _drop_parser(self) -> None:
-        """It holds the unfinished header, and thousands of connections can give way before the first has closed."""
+        """Free the parser's partial header at once: thousands of connections can be evicted before the first closes."""
         self._forget_head()
         self.parser = None  # type: ignore[assignment]
 
@@ -185,12 +187,12 @@ class HttpConnection(HttpToolsProtocol):
         self._refuse(_HeadTooLarge("headers_too_large", detail))
 
     def _refuse(self, problem: Problem) -> None:
-        """Answer the request that is arriving with a problem, in its turn, and take no more."""
+        """Send an error for the arriving request, after the responses to earlier ones. Accept no more requests."""
         if self._reading == "no more":
             return
         in_body = self._reading == "body"
         self._reading, self._due_at = "no more", math.inf
-        if in_body and self.cycle.response_started:  # it has its answer
+        if in_body and self.cycle.response_started:  # too late to send an error
             self.cycle.keep_alive = False
             if self.cycle.response_complete:
                 self.transport.close()
@@ -204,7 +206,10 @@ class HttpConnection(HttpToolsProtocol):
             self._send_refusal()
 
     def _send_refusal(self) -> None:
-        """Closing on unread bytes would reset the connection, and lose the answer. So they are dropped for a while."""
+        """Send the error, then discard input for `_LINGER_S` before closing.
+
+        Closing with unread input would reset the connection, and the client would lose the response.
+        """
         refusal, self._refusal = self._refusal, None
         if refusal is None or self.transport.is_closing():
             return
@@ -228,6 +233,6 @@ class HttpConnection(HttpToolsProtocol):
 
 
 def _abandon(cycle: RequestResponseCycle) -> None:
-    """To the application, the client has gone."""
+    """Make the application see this request's client as disconnected."""
     cycle.disconnected, cycle.waiting_for_100_continue, cycle.body = True, False, bytearray()
     cycle.message_event.set()

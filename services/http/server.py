@@ -1,4 +1,4 @@
-"""uvicorn, as one part of a process."""
+"""uvicorn's server, adapted to share a process with other services and to disconnect stalled clients."""
 
 import asyncio
 from collections.abc import Iterator
@@ -25,7 +25,7 @@ class Server(uvicorn.Server):
             http=HttpConnection,
             ws=SocketConnection,
             ws_max_size=MAX_MESSAGE_BYTES,
-            ws_per_message_deflate=False,  # which would take far more memory than the messages do
+            ws_per_message_deflate=False,  # compression would take far more memory than the messages do
             lifespan="off",
             log_config=None,
             access_log=False,
@@ -45,7 +45,7 @@ class Server(uvicorn.Server):
         return await super().on_tick(counter)
 
     def _check_clients(self, now: float) -> None:
-        """One round of all connections costs far less than timers for each request would."""
+        """Enforce read and write timeouts. One pass over all connections costs far less than a timer per request."""
         earlier, self._unread = self._unread, {}
         for connection in list(self.server_state.connections):
             if isinstance(connection, HttpConnection):
@@ -60,7 +60,7 @@ class Server(uvicorn.Server):
 
     @contextmanager
     def capture_signals(self) -> Iterator[None]:
-        yield  # signals are the process's, which has more than this server to stop
+        yield  # the process handles signals itself, because it has more than this server to stop
 
     def stop(self) -> None:
         self.should_exit = True

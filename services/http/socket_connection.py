@@ -1,11 +1,11 @@
 """uvicorn's WebSocket connection, with a bound on what a client sends.
 
-A limit on a message's size leaves out floods of pings, empty messages and empty fragments, which all take memory.
+A limit on message size is not enough: floods of pings, empty messages and empty fragments also take memory.
 """
 
 from uvicorn.protocols.websockets.websockets_sansio_impl import WebSocketsSansIOProtocol
 
-MAX_MESSAGE_BYTES = 4096  # clients have nothing to say
+MAX_MESSAGE_BYTES = 4096  # clients are not expected to send messages
 MAX_BYTES_PER_S = 16 * 1024
 
 
@@ -14,7 +14,7 @@ class SocketConnection(WebSocketsSansIOProtocol):
     _second_ends_at = float("-inf")
 
     def data_received(self, data: bytes) -> None:
-        if not self.handshake_initiated:  # it comes whole, from the HTTP connection that has bounded it
+        if not self.handshake_initiated:  # the handshake arrives complete, and HttpConnection has limited its size
             super().data_received(data)
             return
         if (now := self.loop.time()) >= self._second_ends_at:

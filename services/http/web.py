@@ -1,4 +1,4 @@
-"""What every HTTP server here has: problem answers, bounded bodies, deadlines, latency metrics and health routes."""
+"""Shared by every HTTP service: error responses, body size limits, deadlines, latency metrics and health routes."""
 
 import asyncio
 import time
@@ -88,7 +88,7 @@ async def read_body(request: Request, limit_bytes: int) -> bytes:
         while has_more and size <= limit_bytes:
             message = await request.receive()
             if message["type"] == "http.disconnect":
-                body.clear()  # the traceback would keep it
+                body.clear()  # otherwise the traceback would keep the body in memory
                 raise Invalid("incomplete_body", "The connection closed before the body was complete.")
             body += message.get("body", b"")
             size, has_more = len(body), message.get("more_body", False)
@@ -128,7 +128,7 @@ def endpoint(
 
 
 class _Endpoint:
-    """A class, as Starlette would wrap a plain function in error handling that `App` already has."""
+    """A class, because Starlette would wrap a plain function in error handling that `App` already provides."""
 
     def __init__(
         self, respond: Callable[[Request], Awaitable[Response]], when_late: Callable[[Request], Response]
@@ -141,7 +141,7 @@ class _Endpoint:
         late_answer: asyncio.Task[None] | None = None
 
         def answer_late() -> None:
-            """From another task, as this one may hang in its clean-up."""
+            """Send the timeout response from a new task, because the cancelled task may hang in its clean-up."""
             nonlocal late_answer
             log.warning("request ran out of time", route=getattr(scope.get("route"), "path", None))
             late_answer = asyncio.create_task(self._when_late(request)(scope, receive, send))
@@ -156,16 +156,16 @@ class _Endpoint:
 
 
 class App:
-    """Routes requests, answers every error as a problem, and times each answer by its route's pattern."""
+    """Routes requests, converts every error to a problem response, and records latency by route pattern."""
 
     def __init__(self, routes: Sequence[BaseRoute]) -> None:
-        self._router = Router(routes, redirect_slashes=False)  # Stripe takes a redirect for a failure
+        self._router = Router(routes, redirect_slashes=False)  # Stripe counts a redirect as a failed delivery
         self._by_method: dict[str, list[Route | Mount]] = {
             method: [route for route in routes if _may_take(route, method)] for method in _METHODS
         }
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        scope["app"] = self  # which makes the router raise its 404 and 405
+        scope["app"] = self  # makes the router raise its 404 and 405 instead of sending them
         started, answered = time.perf_counter(), False
 
         def timed_send(message: Message) -> Awaitable[None]:

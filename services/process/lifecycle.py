@@ -44,7 +44,7 @@ class Roles:
     core: CoreSettings | None = None  # for the API and for a worker
     api: ApiSettings | None = None
     worker: bool = False
-    makes_prices: bool = False  # as `creditd setup` would, once it runs
+    makes_prices: bool = False  # the caller will create the Stripe prices, so do not warn that they are missing
 
     @property
     def redis_url(self) -> str:
@@ -97,7 +97,7 @@ async def running(
         if public:
             app = App([*routes, *health, *extra_routes])
             await stack.enter_async_context(serving(with_cors(app, roles.api) if roles.api else app, public))
-        if runtime and roles.worker:  # stops before the server, which may be the sandbox that it is calling
+        if runtime and roles.worker:  # stops before the server, as the worker may be calling a sandbox on that server
             worker = Worker(runtime)
             await stack.enter_async_context(in_background(worker.work(), worker.stop))
             if runtime.settings.notify:
@@ -127,9 +127,10 @@ async def _check_redis(redis: Redis) -> None:
 
 
 async def _keep_redis(runtime: Runtime) -> None:
-    """At start and ever after: Redis may have been down at first, and may fail over, be wiped or be handed over."""
+    """Check Redis's role and owner. Repeated, as Redis may be down at first, fail over, be wiped or change owner."""
     with suppress(*REDIS_ERRORS):
-        await redis_is_read_only(runtime.redis)  # a replica would take our news without a word, and tell nobody
+        # Reconnects if Redis is a replica, which would accept our announcements but not pass them to other servers.
+        await redis_is_read_only(runtime.redis)
         await require_own_redis(runtime.redis, runtime.installation)
 
 
@@ -150,7 +151,7 @@ async def _open_when_possible(
     routes: Sequence[BaseRoute],
     sockets: Sequence[socket.socket | None],
 ) -> Runtime:
-    """Wait out an outage of Postgres. Meanwhile the process is alive but not ready, and takes webhooks."""
+    """Open the runtime, retrying while Postgres is down. Meanwhile, accept webhooks and report alive but not ready."""
     async with AsyncExitStack() as meanwhile:
         unserved = [sock for sock in sockets if sock]
         while True:
@@ -179,7 +180,7 @@ async def serving(app: ASGIApp, sock: socket.socket) -> AsyncIterator[None]:
 
 @asynccontextmanager
 async def in_background(work: Coroutine[Any, Any, None], stop: Callable[[], None] | None = None) -> AsyncIterator[None]:
-    """Run `work` beside the block. If it ends by itself the block is cancelled, and its error is raised."""
+    """Run `work` during the block. If `work` ends first, cancel the block and raise any error from `work`."""
     owner, task = asyncio.current_task(), asyncio.create_task(work)
     assert owner is not None
 

@@ -23,7 +23,7 @@ from shared.topups.store import count_stalled
 
 
 async def _read_only(redis: Redis, runtime: Runtime | None) -> dict[str, bool | None]:
-    """For each store that the process uses. None if it cannot be reached."""
+    """Whether each store that the process uses is read-only. None for a store that cannot be reached."""
     checks = {"Redis": partial(redis_is_read_only, redis)}
     if runtime:
         checks["Postgres"] = partial(postgres_is_read_only, runtime.pool)
@@ -70,7 +70,7 @@ def metrics_route(redis: Redis, runtime: Runtime | None) -> Route:
     readers: dict[str, Probe] = {"redis": read_backlog} | ({"postgres": read_inbox} if runtime else {})
 
     async def scrape(_request: Request) -> Response:
-        """A store that is down keeps its last figures, and says so in `creditd_dependency_up`."""
+        """If a store is down, its gauges keep their last values and `creditd_dependency_up` is 0."""
         reached, read_only = await asyncio.gather(reachable(readers), _read_only(redis, runtime))
         for store, up in reached.items():
             metrics.DEPENDENCY_UP.labels(store).set(up)

@@ -1,4 +1,4 @@
-"""What an operator can do. Each function does it and logs it, in the same words for the console, API and command."""
+"""Operator actions. The console, API and CLI all call these functions, so an action is logged the same way by each."""
 
 from datetime import UTC, datetime
 from uuid import UUID
@@ -47,7 +47,7 @@ async def undo(operator: Operator, runtime: Runtime, command: UndoSpend) -> Entr
 
 async def close_account(operator: Operator, runtime: Runtime, account: str) -> Account:
     async with operator.does("close", account) as doing:
-        doing.has_effect = True  # its first step is never refused
+        doing.has_effect = True  # keep the log row even if a later step is refused: the first step always applies
         return await closing.close_account(runtime, account)
 
 
@@ -92,7 +92,7 @@ async def create_key(
 
 
 async def revoke_key(operator: Operator, key_id: int, announcer: Announcer | None = None) -> None:
-    """With an announcer, the key's WebSockets close at once. Without, they close at their next check."""
+    """With an announcer, the key's WebSockets close at once. Without one, they close when they next check the key."""
     async with operator.does("revoke_key", detail=f"key {key_id}") as doing:
         doing.account, doing.detail = _about(await keys.revoke_key(operator.pool, key_id))
     if announcer:
@@ -111,7 +111,7 @@ async def replay_event(operator: Operator, runtime: Runtime, event_id: str) -> i
 
 
 async def replay_notifications(operator: Operator, notification_id: UUID | None) -> int:
-    """One, or else all that have failed. Returns how many."""
+    """Replay one notification, or all failed ones if no id is given. Returns how many were replayed."""
     async with operator.does("replay_notification", detail=str(notification_id or "all that failed")) as doing:
         if notification_id:
             await outbox.replay(operator.pool, notification_id)

@@ -1,4 +1,4 @@
-"""The whole audit: the ledger's own sums, and then the ledger against what was paid and what was used."""
+"""The full audit: checks the ledger's own sums, then compares the ledger with payments, invoices and usage totals."""
 
 from collections.abc import AsyncIterator, Iterator, Sequence
 
@@ -14,7 +14,7 @@ from shared.usage import store
 
 _AT_ONCE = 500
 
-# A month is worth the sum of its shares, and at least 0. The ledger holds that as grants, less what was taken back.
+# A month is worth the sum of its invoices' shares, and at least 0. The ledger holds that as grants less clawbacks.
 _PLAN_CREDITS = """
 WITH months AS (
     SELECT coalesce(moved ->> month, account) AS account, subscription,
@@ -77,7 +77,7 @@ async def _purchases(connection: Connection) -> list[Difference]:
 
 
 async def _plans(connection: Connection) -> list[Difference]:
-    found: dict[str, Difference] = {}  # by invoice, as tied subscriptions can come up on several pages
+    found: dict[str, Difference] = {}  # keyed by invoice, as linked subscriptions can appear on several pages
     async for ids in _pages(connection, _SUBSCRIPTIONS):
         scope = await Scope.read(connection, ids)
         for billing in await scope.load(connection):
@@ -97,7 +97,7 @@ def _revalued(billing: Billing, scope: Scope) -> Iterator[tuple[str, Difference]
 
 
 def _released(invoice: Invoice, valuation: Valuation) -> dict[int, Share]:
-    """Its shares of the months before the one that it is waiting for."""
+    """The invoice's shares that are due: those of months that start before its `release_at`, or are already posted."""
     until = invoice.release_at.timestamp() if invoice.release_at else None
     return {
         month: share
@@ -107,7 +107,10 @@ def _released(invoice: Invoice, valuation: Valuation) -> dict[int, Share]:
 
 
 def _is_left_out(invoice: Invoice, due: dict[int, Share]) -> bool:
-    """Until a worker revalues it, only what no rules allow is a difference: a payment or a reversal with no trace."""
+    """Whether a payment or reversal is entirely missing from what the invoice posted.
+
+    A stale invoice may have wrong amounts until a worker revalues it, so only these omissions are reported.
+    """
     if invoice.release_at is not None:
         return False
     return (_net(due) > 0 and not invoice.posted) or (

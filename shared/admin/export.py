@@ -22,7 +22,7 @@ _PAGE = 1000
 _EARLIEST, _LATEST = date(1970, 1, 1), date(9999, 1, 1)
 _HEADINGS = [name for name in Entry.__struct_fields__ if name not in ("debt", "portions", "undoes_all")]
 
-# The page's last entry comes along whatever its date, to say where the next begins.
+# The page's last entry is returned even if it is outside the dates, because the next page starts after it.
 _PAGE_AFTER = f"""
 WITH page AS (SELECT {LISTED_COLUMNS} FROM entries WHERE {{where}} ORDER BY account, id LIMIT $3)
 SELECT * FROM page WHERE created_at BETWEEN $4 AND $5
@@ -34,9 +34,9 @@ ORDER BY account, id
 async def ledger_csv(
     pool: Pool, account: str | None, share: FairShare | None = None, first: date | None = None, last: date | None = None
 ) -> AsyncIterator[str]:
-    """Of one account or of all, by account and oldest first. Each page has a deadline, and the whole has none.
+    """Export one account or all, ordered by account, oldest first. The deadline applies to each page, not the export.
 
-    The dates are UTC and inclusive. Entries outside them are passed over a page at a time, so that no read is long.
+    The dates are UTC and inclusive. Entries outside them are skipped a page at a time, so that no query runs long.
     """
     yield _lines([_HEADINGS])
     since, until = datetime.combine(first or _EARLIEST, time.min, UTC), datetime.combine(last or _LATEST, time.max, UTC)
@@ -70,7 +70,7 @@ def _cells(entry: Entry) -> Sequence[object]:
 
 
 def inert(text: str | None) -> str:
-    """Text that no spreadsheet takes for a formula, not even after trimming it or narrowing a wide sign."""
+    """Escape text that a spreadsheet could run as a formula, even after trimming or normalising full-width signs."""
     if not text:
         return ""
     first = unicodedata.normalize("NFKC", text[0])

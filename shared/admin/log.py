@@ -1,7 +1,7 @@
 """What operators did, by console, API or command.
 
-A line is written before its action, so that nothing is done unseen. It is removed if the action is refused, and stays
-unfinished if nobody can tell how that ended.
+A row is written before its action starts, so that no action goes unlogged. The row is deleted if the action is
+refused. It stays marked as unfinished if the outcome is unknown.
 """
 
 from collections.abc import AsyncIterator
@@ -44,7 +44,8 @@ INSERT INTO operator_log (via, key_id, login, action, account, detail, once) VAL
 ON CONFLICT (once) DO UPDATE SET once = excluded.once RETURNING id, xmax <> 0
 """
 
-# Of those that share a line, the one that finishes has it. One that was refused may have removed it meanwhile.
+# Retries with one idempotency key (`once`) share a log row. The first request to succeed writes its details there.
+# If a refused request has deleted the row meanwhile, it is inserted again.
 _FINISH = """
 WITH begun AS (
     UPDATE operator_log SET via = $1, key_id = $2, login = $3, account = $5, detail = $6, finished = true
@@ -66,7 +67,7 @@ class Line(Struct, frozen=True):
     at: datetime
     via: Via
     key_id: int | None
-    operator: str | None  # the key's name, or else how it begins; for a command, the login
+    operator: str | None  # the API key's name, or else its first characters; for a CLI command, the login name
     action: Action
     account: str | None
     detail: str
@@ -75,12 +76,12 @@ class Line(Struct, frozen=True):
 
 @dataclass(slots=True)
 class Doing:
-    """A line whose action is under way. That may fill in what only it can know."""
+    """The log row of an action in progress. The action may fill in details that it learns as it runs."""
 
     account: str | None
     detail: str
     is_repeat: bool
-    has_effect: bool = False  # even if a later step is refused
+    has_effect: bool = False  # if True, the row is kept even when a later step is refused
 
 
 @dataclass(frozen=True, slots=True)
@@ -94,7 +95,7 @@ class Operator:
     async def does(
         self, action: Action, account: str | None = None, detail: str = "", *, once: str | None = None
     ) -> AsyncIterator[Doing]:
-        """Repeats with the same `once` share one line."""
+        """Log the action that the block performs. Retries with the same `once` share one row."""
         who = self.via, self.key_id, self.login
         [(line, is_repeat)] = await self.pool.fetch(_BEGIN, *who, action, account, _kept(detail), once)
         doing = Doing(account, detail, is_repeat)
@@ -107,7 +108,7 @@ class Operator:
         await self.pool.execute(_FINISH, *who, action, doing.account, _kept(doing.detail), once, line)
 
     async def did(self, action: Action, account: str | None = None, detail: str = "") -> None:
-        """For what cannot be written down beforehand, or has no end to wait for."""
+        """Log an action as finished. For actions that cannot be logged first (a migration) or awaited (a download)."""
         async with self.does(action, account, detail):
             pass
 

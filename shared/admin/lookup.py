@@ -1,4 +1,4 @@
-"""Finding an account, and what surrounds it, from whatever a customer or Stripe has given the operator."""
+"""Finds an account and its related records from any identifier that a customer or Stripe gave the operator."""
 
 from collections import Counter
 from uuid import UUID
@@ -48,14 +48,14 @@ ORDER BY 1 LIMIT $3
 
 
 async def search_accounts(pool: Pool, text: str, limit: int = MAX_RESULTS) -> list[str]:
-    """By the start of a user's or an organisation's id; or by a whole Stripe id, e-mail address or app's reference."""
+    """Search by a prefix of a user or organisation id, or by a whole Stripe id, e-mail address or app reference."""
     prefixes = [text] if text.startswith(("user:", "org:")) else [f"user:{text}", f"org:{text}"]
     found = [row[0] for row in await pool.fetch(_SEARCH, text, prefixes, limit, text.lower())]
     return [text, *found[: limit - 1]] if is_account(text) and text not in found else found
 
 
 async def has_reference(pool: Pool, account: str, text: str) -> bool:
-    """Whether the app has given it to one of the account's spends."""
+    """Whether the app gave `text` as the reference of one of the account's spends."""
     query = f"SELECT true FROM entries WHERE {_BY_REFERENCE} AND account = $2 AND reference_type = 'app' LIMIT 1"
     return bool(await pool.fetchval(query, text, account))
 
@@ -63,7 +63,7 @@ async def has_reference(pool: Pool, account: str, text: str) -> bool:
 async def page_of_accounts(
     pool: Pool, among: list[str] | None, order: str, *, limit: int, offset: int
 ) -> list[Account]:
-    """Only the ids have an index: one on the balance would slow every spend."""
+    """Only the order by id uses an index, because an index on the balance would slow every spend."""
     rows = "accounts" if among is None else "unnest($3::text[]) AS found (id) LEFT JOIN accounts USING (id)"
     query = f"SELECT id FROM {rows} ORDER BY {ORDERS[order]} LIMIT $1 OFFSET $2"
     ids = await pool.fetch(query, limit, offset, *([] if among is None else [among]))

@@ -16,7 +16,7 @@ def new_token() -> str:
 
 
 def csrf_token(token: str) -> str:
-    """Only a page that was served to the cookie's holder knows this."""
+    """Derived from the session cookie, so only a page served to the cookie's holder can contain it."""
     return hmac.digest(token.encode(), b"csrf", "sha256").hex()
 
 

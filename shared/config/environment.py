@@ -1,4 +1,4 @@
-"""Where settings come from: the process's variables, and a `.env` file as any editor saves it."""
+"""Reads settings from environment variables and from a `.env` file, whichever editor saved it."""
 
 import io
 import os
@@ -11,13 +11,13 @@ from shared.core.text import read_text_file
 
 
 def read_environment(env_file: Path | None = None) -> dict[str, str]:
-    """The process's variables laid over those of `env_file`, by default `.env` if there is one."""
+    """Merge `env_file` (by default `.env`, if it exists) with the environment. Environment variables win."""
     path = env_file or Path(".env")
     values: dict[str, str] = {}
     if env_file or path.is_file():
         for line in parse_stream(io.StringIO(read_text_file(path))):
             if line.error:
-                text = line.original.string  # which begins with the blank lines before it
+                text = line.original.string  # includes any blank lines before the bad line
                 number = line.original.line + text.removesuffix(text.lstrip()).count("\n")
                 raise ConfigError(f"Line {number} of {path} is not of the form NAME=value")
             if line.key and line.value:

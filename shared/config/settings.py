@@ -114,7 +114,7 @@ class ApiSettings:
 
 
 def origin_of(url: str) -> str | None:
-    """A web address's origin as browsers write it, or None if there is any doubt where it leads."""
+    """The URL's origin as browsers write it, or None if the URL is malformed or its host is ambiguous."""
     try:
         parts = urlsplit(url)
         port = parts.port
@@ -137,7 +137,7 @@ def settings_from(values: Mapping[str, str]) -> Iterator["Reader"]:
 
 
 class Reader:
-    """Notes mistakes rather than stopping at the first. No message repeats a value: it may be a secret."""
+    """Collects every mistake instead of stopping at the first. Messages never include a value, which may be secret."""
 
     def __init__(self, values: Mapping[str, str]) -> None:
         self._values = values

@@ -1,1 +1,1 @@
-"""What every other package uses: errors, credits, time, text, logs, metrics and batching. It has no store."""
+"""Used by every other package: errors, credits, time, text, logs, metrics and batching. None of it uses a database."""

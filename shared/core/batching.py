@@ -1,4 +1,4 @@
-"""Batching without a timer: whatever arrives while one batch runs becomes the next."""
+"""Batching without a timer: the items that arrive while one batch runs become the next batch."""
 
 import asyncio
 from collections import deque
@@ -15,7 +15,7 @@ MAX_WAITING = 10_000
 
 
 class Batcher(Generic[Item, Result]):
-    """Runs one batch at a time, of at most `limit` in weight. A lone item goes at once.
+    """Runs one batch at a time, with a total weight of at most `limit`. If no batch is running, an item runs at once.
 
     `run` gives a result for each item, in order. A result that is an exception is raised to that
     item's caller alone; if `run` itself raises, every caller in the batch gets the error.
@@ -27,7 +27,7 @@ class Batcher(Generic[Item, Result]):
         *,
         limit: int,
         weigh: Callable[[Item], int] = lambda _: 1,
-        count: Callable[[Item], int] = lambda _: 1,  # towards `MAX_WAITING`
+        count: Callable[[Item], int] = lambda _: 1,  # how much an item counts towards `MAX_WAITING`
     ) -> None:
         self._run = run
         self._limit = limit
@@ -86,6 +86,6 @@ class Batcher(Generic[Item, Result]):
 async def as_one_batch(
     run: Callable[[list[Item]], Awaitable[Sequence[Result]]], parts: Sequence[Sequence[Item]]
 ) -> list[list[Result]]:
-    """Run the items of several callers together, and give each caller the results of its own."""
+    """Run the items of several callers together, and give each caller the results of its own items."""
     results = iter(await run(list(chain(*parts))))
     return [list(islice(results, len(part))) for part in parts]

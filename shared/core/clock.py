@@ -1,4 +1,4 @@
-"""Billing time: the clock that months, grants and holds go by, and calendar arithmetic on it."""
+"""Billing time: the clock used for months, grants and holds, and calendar arithmetic."""
 
 import calendar
 import time
@@ -11,8 +11,8 @@ from shared.core.errors import Invalid
 class Clock:
     """Postgres's clock plus an offset, which only the sandbox and tests ever move.
 
-    Between readings it runs on the monotonic clock, so it needs no query and a jump of this machine's clock
-    cannot reach it. Until the first reading it is the wall clock, which signatures, tokens and retries always go by.
+    Between readings from Postgres it follows the monotonic clock, so it needs no query and ignores jumps in system
+    time. Before the first reading it uses system time. Signatures, tokens and retries always use system time.
     """
 
     _epoch_s: float | None = None  # Postgres's time when the monotonic clock was at zero
@@ -25,9 +25,9 @@ class Clock:
         return datetime.fromtimestamp(now_s + self.offset_s, UTC)
 
     def follow(self, reading: datetime, asked_at_s: float) -> None:
-        """Take a reading that was made between `asked_at_s`, on the monotonic clock, and now.
+        """Synchronise with a time that Postgres read between `asked_at_s` (on the monotonic clock) and now.
 
-        The clock moves no further than the reading proves it wrong, so a slow answer cannot shake it.
+        The clock moves by the least amount that agrees with the reading, so a slow response adds no error.
         """
         answered_at_s = time.monotonic()
         epoch_s = time.time() - answered_at_s if self._epoch_s is None else self._epoch_s
@@ -57,6 +57,6 @@ def require_order(first: date | None, last: date | None) -> None:
         raise Invalid("invalid_parameter", "`from` is after `to`.")
 
 
-@lru_cache(maxsize=64)  # a batch's entries share one moment
+@lru_cache(maxsize=64)  # the entries of a batch share one timestamp
 def format_time(moment: datetime) -> str:
     return moment.astimezone(UTC).isoformat(timespec="seconds")[:-6] + "Z"

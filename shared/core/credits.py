@@ -7,14 +7,14 @@ from shared.core.errors import Invalid
 
 ONE = 1_000_000
 MAX_CREDITS = 1_000_000_000  # in one operation
-MAX_BALANCE = 1000 * MAX_CREDITS * ONE  # for credits given by hand; leaves a bigint room for purchases
+MAX_BALANCE = 1000 * MAX_CREDITS * ONE  # limits manual grants, so that purchases still fit in a bigint
 
 _PLAIN = re.compile(r"-?[0-9]{1,30}(\.[0-9]{1,6})?")
 _ANY_SPELLING = re.compile(r"[-+]?([0-9]{1,100}(\.[0-9]{0,100})?|\.[0-9]{1,100})([eE][-+]?[0-9]{1,3})?")
 
 
 def read_decimal(value: object, *, places: int) -> Decimal | None:
-    """An exact number of at most so many places, in any spelling: 0.00015000, 5e-05 or 1E+2."""
+    """Parse a number in any notation (0.00015000, 5e-05, 1E+2). None if invalid or it has over `places` decimals."""
     if not (isinstance(value, str | int | Decimal) and _ANY_SPELLING.fullmatch(text := str(value))):
         return None
     number = Decimal(text)
@@ -27,7 +27,7 @@ def parse_credits(
     """Millionths from a decimal. It is negative only if `signed`, 0 only if `zero`, and has no exponent if `plain`."""
     if type(value) is str and len(value) < 10 and value.isascii() and value.isdigit():
         value = int(value)
-    if type(value) is int and 0 < value <= MAX_CREDITS:  # most are
+    if type(value) is int and 0 < value <= MAX_CREDITS:  # fast path for the usual case
         return value * ONE
     number = read_decimal(value, places=6)
     if number is None and _ANY_SPELLING.fullmatch(str(value)):

@@ -10,10 +10,10 @@ _LISTED = """
     srd std svc szl thb tjs tnd top try ttd twd tzs uah ugx usd uyu uzs vnd vuv wst xaf xcd xcg xof xpf yer zar zmw
 """
 
-CURRENCIES = frozenset(_LISTED.split())  # in any country: an account may have fewer
+CURRENCIES = frozenset(_LISTED.split())  # across all countries: one Stripe account may support fewer
 
-# In each currency's smallest unit. Stripe judges a charge in the currency that the account is paid out in, and
-# names a minimum only for those.
+# In each currency's smallest unit. Stripe applies the minimum of the account's payout currency, and publishes minimums
+# only for payout currencies.
 _FIFTY = "ars aud brl cad chf cop eur idr ils inr jpy krw nzd php rub sgd usd zar"
 MINIMUM_CHARGES = dict.fromkeys(_FIFTY.split(), 50) | {
     "aed": 200,

@@ -1,7 +1,7 @@
-"""A request's deadline. It bounds waits for our own stores, and stands still while we wait for someone else.
+"""A request's deadline. It limits waits for Postgres and Redis, and pauses during waits for Stripe or the client.
 
-Cancelling a query asks Postgres to stop it, which takes for ever when Postgres is frozen. So no answer may wait for
-cancelled work to end: `deadline` calls `on_expiry` at once, and `within` leaves the work behind.
+Cancelling a query asks Postgres to stop it, which never finishes if Postgres is frozen. So a response must not wait for
+cancelled work to end: `deadline` calls `on_expiry` at once, and `within` leaves the work to end in the background.
 """
 
 import asyncio
@@ -18,14 +18,14 @@ TIMER_EARLY_S = 0.01  # the most by which a timer may fire early
 
 
 class Deadline:
-    """A pause does not touch the timer. It only moves `_ends_at`, which is looked at when the timer fires."""
+    """Pausing does not reset the timer. It moves `_ends_at` later, and the timer checks `_ends_at` when it fires."""
 
     def __init__(self, seconds: float, on_expiry: Callable[[], None] | None) -> None:
         self._on_expiry = on_expiry
         self._loop = asyncio.get_running_loop()
         self._seconds = seconds
         self._expired = False
-        self._pauses = 0  # they overlap when a request makes several calls at once
+        self._pauses = 0  # pauses overlap when a request makes several calls at once
         self._paused_at = 0.0
 
     async def __aenter__(self) -> None:
@@ -43,7 +43,7 @@ class Deadline:
             raise TimeoutError
 
     def __enter__(self) -> None:
-        """A plain `with` pauses it."""
+        """A plain `with` pauses the deadline, whereas `async with` starts it."""
         if not self._pauses:
             self._paused_at = self._loop.time()
         self._pauses += 1
@@ -69,17 +69,17 @@ _left_behind: set[asyncio.Future[Any]] = set()  # the loop keeps only weak refer
 
 
 def deadline(seconds: float | None = None, on_expiry: Callable[[], None] | None = None) -> Deadline:
-    """Cancels the block once it has run for that long, its pauses apart, and then raises `TimeoutError`."""
+    """Cancel the block once it has run for `seconds`, not counting pauses, and then raise `TimeoutError`."""
     return Deadline(REQUEST_S if seconds is None else seconds, on_expiry)
 
 
 def paused() -> AbstractContextManager[None]:
-    """For a wait that has a bound of its own: on Stripe, on a client, or on news that the client asked to wait for."""
+    """Pause the deadline for a wait that has its own time limit: a Stripe call, a request's body or a long poll."""
     return _running.get() or nullcontext()
 
 
 async def within(work: Awaitable[T], seconds: float | None = None) -> T:
-    """The work's result, or a `TimeoutError` on time however long cancelling takes. It never pauses."""
+    """Return the work's result, or raise `TimeoutError` without waiting for cancellation to end. Ignores `paused`."""
     task = detached(work)
     try:
         done, _ = await asyncio.wait([task], timeout=REQUEST_S if seconds is None else seconds)
@@ -91,7 +91,7 @@ async def within(work: Awaitable[T], seconds: float | None = None) -> T:
 
 
 def detached(work: Awaitable[T]) -> asyncio.Future[T]:
-    """A task that nobody has to wait for."""
+    """Run the work in a background task that need not be awaited."""
     task = asyncio.ensure_future(work)
     _left_behind.add(task)
     task.add_done_callback(_forget)
@@ -101,4 +101,4 @@ def detached(work: Awaitable[T]) -> asyncio.Future[T]:
 def _forget(task: asyncio.Future[Any]) -> None:
     _left_behind.discard(task)
     if not task.cancelled():
-        task.exception()  # or asyncio would log it as overlooked
+        task.exception()  # otherwise asyncio logs "exception was never retrieved"

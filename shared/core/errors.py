@@ -5,14 +5,14 @@ from typing import ClassVar
 
 
 class ConfigError(Exception):
-    """A process cannot start as it is set up. The message lists every mistake that was found."""
+    """The configuration prevents a process from starting. The message lists every mistake that was found."""
 
     def __init__(self, heading: str, mistakes: list[str] | None = None) -> None:
         super().__init__("\n  - ".join([heading, *(mistakes or [])]))
 
 
 class Problem(Exception):
-    """A request that is refused. `code` is stable; `extra` adds members to the answer."""
+    """A refused request. `code` is stable, and `extra` adds fields to the response body."""
 
     status: ClassVar[int] = 500
 

@@ -1,4 +1,4 @@
-"""A few of the pool's connections, taken in turns, so that reads of any cost leave the rest to spending."""
+"""Limits reads to a few of the pool's connections, shared fairly, so that costly reads leave the rest for spends."""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -18,7 +18,7 @@ class _Line:
 
 
 class FairShare:
-    """Each owner has a line, and only its front competes for the slots: a long line delays none but its owner."""
+    """Each owner has a queue. Only its first `slots_each` reads compete for slots, so a long queue delays no others."""
 
     def __init__(self, slots: int, *, slots_each: int = 1) -> None:
         self._slots = asyncio.Semaphore(max(1, slots))
@@ -33,7 +33,7 @@ class FairShare:
             detail = f"At most {MAX_READS_EACH} pages of one account or list may be asked for at once."
             raise RateLimited("too_many_reads", detail, retry_after_s=1)
         if self._reads >= MAX_READS and (line.length or len(self._lines) >= MAX_READS):
-            # An owner's first read has a bound of its own, so that a few long lines cannot shut others out.
+            # An owner's first read is limited only by the number of owners, so long queues cannot block other owners.
             raise Unavailable("overloaded", "Too many requests are waiting.", retry_after_s=1)
         self._lines[owner] = line
         line.length += 1

@@ -28,7 +28,7 @@ def configure_logging(level: str, style: str) -> None:
         ),
         cache_logger_on_first_use=True,
     )
-    # Libraries stay at warnings whatever the level: below that they log URLs and bodies.
+    # Libraries log only warnings and errors, whatever our level: at lower levels they log URLs and bodies.
     logging.basicConfig(handlers=[_Forward()], level=logging.WARNING, force=True)
 
 

@@ -1,4 +1,4 @@
-"""Turns at reading lists. A page costs as much as all the rows before it, so deep pages have a share of their own."""
+"""Connection slots for reading lists. OFFSET scans every earlier row, so deep pages have separate slots."""
 
 from contextlib import AbstractAsyncContextManager
 
@@ -16,5 +16,5 @@ class Pages:
         return (self._deep if offset >= DEEP_OFFSET else self._shallow).slot(account)
 
     def long_slot(self, name: str) -> AbstractAsyncContextManager[None]:
-        """For a read that passes whole tables."""
+        """A slot for a read that scans whole tables."""
         return self._deep.slot(name)

@@ -11,7 +11,7 @@ MAX_EMAIL = 254
 _EMAIL = re.compile(r'[^\s@,;<>"]+@[^\s@,;<>".]+(\.[^\s@,;<>".]+)+')
 _UNSTORABLE = re.compile("[\x00\ud800-\udfff]")
 _MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),  # ahead of UTF-16, whose mark it begins with
+    (codecs.BOM_UTF32_LE, "utf-32"),  # checked first, because this byte-order mark starts with UTF-16's
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
@@ -39,6 +39,6 @@ def storable(text: str) -> str:
 
 
 def as_email(given: object) -> str | None:
-    """The e-mail address that this is, if it looks like one."""
+    """The trimmed value if it looks like an e-mail address, otherwise None."""
     text = given.strip() if isinstance(given, str) else ""
     return text if len(text) <= MAX_EMAIL and text.isprintable() and _EMAIL.fullmatch(text) else None

@@ -1,1 +1,1 @@
-"""Whose an account is, and who is calling: account ids, members, API keys and the claims of tokens."""
+"""Who owns an account, and who is calling: account ids, members, API keys and token claims."""

@@ -1,7 +1,7 @@
 """Account ids, `user:<id>` or `org:<id>`, and who belongs to an organisation.
 
-An organisation's id is text. One that is a plain whole number, as all were in 0.1.0, is carried as an `int`, so that
-its JSON type, its members' rows and its idempotency keys stay as they were. `read_org_id` gives each id its one form.
+An organisation's id is text, but a plain whole number is kept as an `int`. That keeps its JSON type, member rows and
+idempotency keys compatible with 0.1.0, which has only numeric ids. `read_org_id` returns an id's canonical form.
 """
 
 import re
@@ -19,7 +19,7 @@ MAX_ORG_ID = 2**63 - 1  # a larger number is text
 
 _Number = Annotated[int, Meta(ge=0, le=MAX_ORG_ID)]
 
-UserId = Annotated[str, Meta(min_length=1, max_length=255)]  # a request may send a number for its digits
+UserId = Annotated[str, Meta(min_length=1, max_length=255)]  # a request may send a number, read as its digits
 OrgId = _Number | Annotated[str, Meta(min_length=1, max_length=255)]
 
 _ID = re.compile("[^\x00-\x1f\x7f\ud800-\udfff]{1,255}")
@@ -43,7 +43,7 @@ def user_account(user_id: str) -> str:
 
 
 def read_org_id(given: int | str) -> int | str:
-    """7 for 7 and "7". Other text is itself, "007" included, unless a URL would take it for something else."""
+    """Return 7 for 7 or "7". Other text, even "007", is unchanged. Refuses text that means another id in a URL."""
     text = str(given)
     if _PLAIN_NUMBER.fullmatch(text) and int(text) <= MAX_ORG_ID:
         return int(text)
@@ -56,7 +56,7 @@ def read_org_id(given: int | str) -> int | str:
 
 
 def org_id_in_url(text: str) -> int | str | None:
-    """In a URL, 0.1.0 took `7.0` and `7e0` for 7, and `null` for none. They must never select another account."""
+    """Parse an id as 0.1.0 does, so that a URL keeps its account: `7.0` and `7e0` mean 7, and `null` means none."""
     with suppress(msgspec.ValidationError):
         number: int | None = msgspec.convert(text, _Number | None, strict=False)
         return number
@@ -150,6 +150,6 @@ async def end_memberships(connection: Connection, account: str) -> list[str]:
 
 
 def _kept_in(org_id: int | str) -> tuple[str, int | str]:
-    """The table of an organisation's members, and its key there. 0.1.0 still reads `members`, by a bigint."""
+    """The organisation's member table and its key there. Numeric ids use `members`, which 0.1.0 reads by bigint."""
     org_id = read_org_id(org_id)
     return "members" if isinstance(org_id, int) else "named_org_members", org_id

@@ -9,12 +9,12 @@ from shared.identity.accounts import is_user_id, read_org_id
 
 Payload = Mapping[str, object]
 
-_SPACED = ("scope", "scp")  # OAuth writes these lists as one text
+_SPACED = ("scope", "scp")  # OAuth writes these lists as one space-separated string
 
 
 @dataclass(frozen=True, slots=True)
 class Condition:
-    """`claim=value`, or `claim=this|that`. A claim that is a list need only hold the value."""
+    """`claim=value`, or `claim=this|that`. If the claim is a list, one matching element is enough."""
 
     claim: str
     values: tuple[str, ...]
@@ -53,7 +53,7 @@ class ClaimRules:
         return user_id
 
     def org_ids(self, payload: Payload) -> frozenset[int | str]:
-        """What cannot be an id proves nothing, and the token still serves for the user's own account."""
+        """The token's organisations. Invalid ids are skipped, so the token still works for the user's own account."""
         found = set()
         for value in _all(payload, self.org_claim) if self.org_claim else ():
             with suppress(Invalid):
@@ -69,7 +69,7 @@ class ClaimRules:
 
 
 def _find(within: object, name: str) -> object:
-    """The name is tried whole, as Auth0's are URLs, and then as a path with dots. `*` is every member of an object."""
+    """Find a claim by its full name (Auth0's are URLs), or else as a dotted path. `*` matches every key."""
     if not isinstance(within, Mapping):
         return None
     if name.startswith("*."):
@@ -88,5 +88,5 @@ def _all(payload: Payload, name: str) -> Iterator[object]:
 
 
 def _as_id(value: object) -> str:
-    """Text, or a whole number's digits. Anything else gives no text: a float may have been rounded to another id."""
+    """A string or integer as text, otherwise "". Floats are rejected because rounding could produce another id."""
     return str(value) if isinstance(value, str | int) and not isinstance(value, bool) else ""

@@ -21,7 +21,7 @@ from shared.postgres.pool import Pool
 
 Role = Literal["user", "service", "admin"]
 
-TRUSTED_S = 0.25  # for so long after asking, a process takes a backend's key to be good still
+TRUSTED_S = 0.25  # how long a process caches a service or admin key, counted from the start of the look-up
 
 _COLUMNS = "id, role, user_id, name, hint, created_at, revoked_at"
 
@@ -47,7 +47,7 @@ def digest_of(secret: str) -> bytes:
 async def create_key(
     pool: Pool, prefix: str, role: Role, user_id: str | None = None, name: str | None = None
 ) -> tuple[ApiKey, str]:
-    """The new key and its secret, which cannot be had again."""
+    """The new key and its secret. The secret is not stored, so it cannot be retrieved later."""
     if (role == "user") != (user_id is not None):
         raise Invalid("invalid_key", "A user key needs a user id, and the other roles take none.")
     if user_id is not None:
@@ -74,11 +74,12 @@ async def find_keys(pool: Pool, secrets_given: list[str]) -> list[ApiKey | None]
 
 
 class KeyRing:
-    """Spares a busy backend a round trip on each request. Its revocation waits until no process trusts the key."""
+    """Caches service and admin keys to save a query per request. `revoke_key` waits for these caches to expire."""
 
     def __init__(self, pool: Pool) -> None:
         self._asking: Batcher[str, ApiKey | None] = Batcher(partial(find_keys, pool), limit=500)
-        self._trusted: dict[bytes, tuple[ApiKey, float]] = {}  # by digest, and until when. Users' keys are too many
+        # Maps a digest to its key and the time when the entry expires. User keys are too numerous to cache.
+        self._trusted: dict[bytes, tuple[ApiKey, float]] = {}
 
     async def find(self, secret: str) -> ApiKey | None:
         digest, asked_at = digest_of(secret), time.monotonic()
@@ -95,7 +96,7 @@ async def list_keys(pool: Pool, limit: int | None = None, after: int = 0) -> lis
 
 
 async def page_of_keys(pool: Pool, *, limit: int, offset: int) -> list[ApiKey]:
-    """Those in use first; admin, then service, then user keys; the newest first."""
+    """Ordered by unrevoked keys first, then by role (admin, service, user), then newest first."""
     query = f"SELECT {_COLUMNS} FROM api_keys ORDER BY revoked_at IS NOT NULL, role, id DESC LIMIT $1 OFFSET $2"
     return [ApiKey(*row) for row in await pool.fetch(query, limit, offset)]
 

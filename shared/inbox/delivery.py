@@ -1,4 +1,4 @@
-"""An event as it travels and is stored. Its body is compressed once, on arrival, to about a quarter."""
+"""A Stripe event as it is queued and stored. Its body is compressed once, on arrival, to about a quarter the size."""
 
 from datetime import UTC, datetime
 from typing import Self
@@ -11,7 +11,7 @@ _decompress = zstandard.ZstdDecompressor().decompress
 
 
 class Delivery(Struct, frozen=True, array_like=True):
-    """Queued jobs hold these: add fields only at the end, and with defaults."""
+    """Jobs in Redis store this as an array, so add fields only at the end, and give them defaults."""
 
     id: str
     type: str

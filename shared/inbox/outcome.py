@@ -1,4 +1,4 @@
-"""What came of an event, and when to try it again."""
+"""The result of processing an event, and when to retry it."""
 
 from collections.abc import Sequence
 from datetime import datetime, timedelta
@@ -17,17 +17,17 @@ class Outcome(Struct, frozen=True):
     status: Status
     reason: str
     account: str | None = None
-    waiting_for: tuple[str, ...] = ()  # ids whose arrival is worth another try
+    waiting_for: tuple[str, ...] = ()  # Stripe ids: the event is retried when one of them arrives
     retry_in_s: int = 60
-    ask: bool = False  # Stripe's API can tell what is missing
+    ask: bool = False  # fetch the missing data from Stripe's API
     is_ours: bool = True
     failed: bool = False
-    asked: bool = False  # and Stripe has nothing more to tell
-    soon: bool = False  # what it waits for sends no news, so the waits do not grow
+    asked: bool = False  # Stripe's API was already asked, and had nothing more
+    soon: bool = False  # retry at a fixed interval: nothing wakes the event when its wait ends, as with a lock
 
     @property
     def urgency(self) -> int:
-        """Of several facts in one event, the one that needs the most attention speaks for it."""
+        """An event with several facts records the outcome with the highest urgency."""
         return ("ignored", "applied", "waiting", "dead").index(self.status) * 2 + self.ask
 
     def scheduled(self, failures: int, received_at: datetime, now: datetime) -> tuple["Outcome", datetime | None]:
@@ -52,7 +52,7 @@ class Outcome(Struct, frozen=True):
 
 
 def most_urgent(outcomes: Sequence[Outcome]) -> Outcome:
-    """Of equals, the last."""
+    """The outcome with the highest urgency. In a tie, the last one wins."""
     return max(reversed(outcomes), key=lambda outcome: outcome.urgency)
 
 

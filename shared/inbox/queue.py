@@ -21,10 +21,10 @@ from shared.redis.owner import OWNER_SCRIPT, SharedRedis
 QUEUE = "creditd:queue"
 APPLY_EVENTS = "apply_events"  # the job's name, and the first part of its id
 WAKE_CHANNEL = "creditd:wake"
-LEASE_S = 20  # after this long, a silent worker's job is given to another
+LEASE_S = 20  # a job that its worker has not finished after this long can be leased by another worker
 
 _BACKLOG = "creditd:backlog"
-_LONGEST_WAIT_MS = 2000  # arq queues a schedule at most a second before its time
+_LONGEST_WAIT_MS = 2000  # arq queues a scheduled job at most a second before it is due
 
 _PUT = f"""
 local id, job, events, bytes, max_bytes = unpack(ARGV)
@@ -40,7 +40,7 @@ redis.call('PUBLISH', '{WAKE_CHANNEL}', '')
 return 1
 """
 
-# Events are due at once. Schedules wait for their time, unless it is so far off that the clocks must differ.
+# Event jobs are always due. A scheduled job waits for its time, unless that is so far off that the clocks must differ.
 _CLAIM = f"""{OWNER_SCRIPT}
 if ARGV[3] ~= '' and not is_ours(ARGV[3]) then return false end
 local now, room, claimed = tonumber(ARGV[1]), tonumber(ARGV[2]), {{}}
@@ -77,7 +77,7 @@ class Batch(Struct, frozen=True):
     deliveries: Sequence[Delivery]
 
     def __repr__(self) -> str:
-        """arq spells out a job's arguments on every run."""
+        """Kept short, because arq formats a job's arguments for its log on every run."""
         return f"<{len(self.deliveries)} deliveries>"
 
 
@@ -129,7 +129,7 @@ class Queue:
             raise BacklogFull
 
     async def claim(self, room: int, installation: str = "") -> list[str]:
-        """Lease the oldest free jobs, until their sizes add up to `room`. Never another installation's."""
+        """Lease the oldest free jobs until their sizes reach `room`. Raises if another installation owns the queue."""
         claimed = await self._claim([QUEUE], [_now_ms(), room, installation])
         if claimed is None:
             raise SharedRedis

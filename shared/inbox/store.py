@@ -13,7 +13,7 @@ from shared.inbox.outcome import MAX_WAIT, Status
 from shared.postgres.database import Reader
 from shared.postgres.pool import Connection, Pool
 
-_CLAIM = "30 seconds"  # after which another worker may take the event
+_CLAIM = "30 seconds"  # the lease on a claimed event: after this, another worker may claim it
 _OURS = "(account IS NOT NULL OR is_ours OR retry_at = 'epoch')"  # as in the index `events_of_ours_to_retry`
 
 
@@ -36,7 +36,7 @@ class Event(Struct, frozen=True):
 
 
 class Stored(Struct, frozen=True):
-    """An event to be tried, and how often it has been."""
+    """An event to process, with the counts of its earlier attempts."""
 
     delivery: Delivery
     attempts: int = 0
@@ -48,8 +48,8 @@ _COLUMNS = ", ".join(Event.__struct_fields__)
 
 _IS_DONE = "status IN ('applied', 'ignored') AND waiting_for IS NULL AND retry_at IS NULL"
 
-# Sorted, as two workers may hold copies of the same events. What is applied stays applied. A closed account's
-# bodies are kept only until they are done with.
+# `record` sorts the rows by id to avoid deadlocks, as two workers may hold copies of the same events. An applied event
+# is never overwritten. For a closed account, an event's body is dropped as soon as the event needs no more processing.
 _RECORD = f"""
 INSERT INTO events ({_COLUMNS}, body)
 SELECT {_COLUMNS}, CASE WHEN {_IS_DONE} AND (
@@ -83,7 +83,7 @@ async def known_ids(reader: Reader, ids: Collection[str]) -> set[str]:
 
 
 async def wake(connection: Connection, arrived: Collection[str]) -> bool:
-    """Make due the events that wait, or gave up waiting, for any of these ids. True if there were any."""
+    """Schedule an immediate retry of events that wait, or gave up waiting, for any of these ids. True if any exist."""
     if not arrived:
         return False
     done = await connection.execute(
@@ -93,22 +93,22 @@ async def wake(connection: Connection, arrived: Collection[str]) -> bool:
 
 
 async def claim_due(pool: Pool, now: datetime, limit: int) -> list[Stored]:
-    """Events that are ours or were woken, the longest due first."""
+    """Claim due events that belong to this installation or were woken by `wake`, the most overdue first."""
     return await _claim(pool, f"retry_at <= $1 AND retry_at IS NOT NULL AND {_OURS} ORDER BY retry_at", now, limit)
 
 
 async def claim_strangers(pool: Pool, now: datetime, limit: int) -> list[Stored]:
-    """Events that may be another app's. The newest come first, as a refund of ours could be among them."""
+    """Claim due events that may belong to another app. Newest first, as one could be a refund of our own payment."""
     return await _claim(pool, f"retry_at <= $1 AND {_OURS} IS NOT TRUE ORDER BY retry_at DESC", now, limit)
 
 
 async def claim_woken_by(pool: Pool, now: datetime, limit: int, arrived: str) -> list[Stored]:
-    """Events that were waiting for this id, and that `wake` has made due."""
+    """Claim events that were waiting for the id `arrived`, and that `wake` has made due."""
     return await _claim(pool, "waiting_for && $3 AND waiting_for IS NOT NULL AND retry_at <= $1", now, limit, [arrived])
 
 
 async def claim_for_prices(pool: Pool, now: datetime, limit: int, prices: Collection[str]) -> list[Stored]:
-    """Events that a worker gave up for want of one of these prices, in the last days if they named no account."""
+    """Claim events that gave up waiting for one of these prices: all dead ones, and ignored ones within `MAX_WAIT`."""
     condition = """waiting_for && $3 AND waiting_for IS NOT NULL AND (retry_at IS NULL OR retry_at <= $1)
                    AND (status = 'dead' OR (status = 'ignored' AND received_at > $1::timestamptz - $4::interval))"""
     return await _claim(pool, condition, now, limit, list(prices), MAX_WAIT)
@@ -148,7 +148,7 @@ async def load_for_replay(pool: Pool, event: Event) -> Stored:
 
 
 async def list_events(pool: Pool, status: Status | None, *, limit: int, before: str | None = None) -> list[Event]:
-    """Of one status or all, newest first, from after the event `before`."""
+    """List events of one status or all, newest first. With `before`, list only those older than that event."""
     older = "AND (received_at, id) < (SELECT received_at, id FROM events WHERE id = $3)" if before else ""
     rows = await pool.fetch(
         f"""SELECT newest.* FROM unnest($1::text[]) AS wanted (status), LATERAL (
@@ -178,7 +178,7 @@ async def count_unsettled(pool: Pool) -> dict[str, int]:
 
 
 async def prune(pool: Pool, received_before: datetime, limit: int) -> int:
-    """Drop old bodies, which hold personal data. Ids stay, and so does all of an unsettled event."""
+    """Drop old bodies, which hold personal data. The rows stay, and waiting or dead events keep their bodies."""
     done = await pool.execute(
         """UPDATE events SET body = NULL, waiting_for = NULL, retry_at = NULL WHERE id = ANY(ARRAY(
                SELECT id FROM events WHERE received_at < $1 AND body IS NOT NULL AND status IN ('applied', 'ignored')
@@ -191,7 +191,7 @@ async def prune(pool: Pool, received_before: datetime, limit: int) -> int:
 
 
 async def forget(pool: Pool, account: str, limit: int) -> int:
-    """Drop some bodies that are about an account or its customers. One that may yet move credits stays."""
+    """Drop up to `limit` event bodies of an account or its customers, except those that may still move credits."""
     done = await pool.execute(
         f"""UPDATE events SET body = NULL WHERE id = ANY(ARRAY(
                 SELECT id FROM events WHERE body IS NOT NULL AND {_IS_DONE} AND coalesce(account, customer) = ANY(

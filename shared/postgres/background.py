@@ -28,7 +28,7 @@ async def repeat(check: Callable[[], Awaitable[object]]) -> None:
 
 @asynccontextmanager
 async def repeating(check: Callable[[], Awaitable[object]]) -> AsyncIterator[None]:
-    """Repeat a check beside the block. One that fails has its next turn all the same."""
+    """Repeat a check in the background while the block runs. A failure does not stop later runs."""
     has_logged = False
 
     async def attempt() -> None:
@@ -36,7 +36,7 @@ async def repeating(check: Callable[[], Awaitable[object]]) -> AsyncIterator[Non
         try:
             await check()
         except Exception as error:
-            is_down = is_outage(error) or isinstance(error, RedisError)  # which the work that needs the store reports
+            is_down = is_outage(error) or isinstance(error, RedisError)  # requests and jobs already log outages
             if not (has_logged or is_down):
                 log.warning("a repeated check fails", exc_info=error)
                 has_logged = True

@@ -26,9 +26,9 @@ OWN_SCHEMA_BEHIND_POOLER = (
     "`ALTER ROLE <role> SET search_path = creditd`, and name that role and no schema in DATABASE_URL"
 )
 
-# Settings are made per transaction, as a pooler may give each one another server connection.
-# The timeouts free the locks of a process that freezes. Every statement in these transactions
-# goes by key, so one plan serves all values, and it must not be a scan chosen while a table was small.
+# Settings are made per transaction, as a pooler may give each transaction a different server connection. The timeouts
+# free the locks of a frozen process. Every statement in these transactions looks rows up by key, so one generic plan
+# suits all values. Sequential scans are off, so that a plan cached while a table was small still uses the index.
 _BEGIN = """
 BEGIN ISOLATION LEVEL READ COMMITTED;
 SET LOCAL statement_timeout = {statement_ms};
@@ -39,7 +39,7 @@ SET LOCAL enable_seqscan = off;
 SET LOCAL jit = off
 """
 
-# The same for statements outside a transaction. One whose client has given up on it must not keep its locks.
+# For statements outside a transaction. The connection check frees a statement's locks if its client disconnects.
 _SESSION = """
 SET enable_seqscan = off;
 SET jit = off;
@@ -55,7 +55,7 @@ _json = msgspec.json.Encoder()
 
 
 def is_outage(error: BaseException) -> bool:
-    """Whether the same work may well succeed later."""
+    """Whether the error is temporary, so that the same work may succeed later."""
     if isinstance(error, asyncpg.PostgresError):
         return error.sqlstate.startswith(_OUTAGE_STATES)
     lost = (OSError, TimeoutError, asyncpg.InterfaceError, asyncpg.InternalClientError)
@@ -66,7 +66,7 @@ def is_outage(error: BaseException) -> bool:
 async def open_pool(url: str, size: int = 2, *, by_key: bool = False) -> AsyncIterator[Pool]:
     """A pool whose `json` and `jsonb` parameters are structs or lists of them, and results bytes.
 
-    Set `by_key` if every query is an index look-up. Except behind a pooler, that turns table scans off for good.
+    Set `by_key` if every query is an index look-up. It turns table scans off for each session, except behind a pooler.
     """
     primary = Primary(dsn_for_each_host(asyncpg_dsn(url)))
     pooled = await _behind_pooler(primary)
@@ -96,7 +96,7 @@ def can_skip_transactions(pool: Pool) -> bool:
 
 
 async def postgres_is_read_only(pool: Pool) -> bool:
-    """If it is, the pool looks for the primary afresh."""
+    """Whether Postgres is read-only. If so, the pool reconnects to find the primary."""
     try:
         async with pool.acquire() as connection:
             if await connection.fetchval(f"SELECT {IS_READ_ONLY}"):
@@ -115,13 +115,14 @@ async def transaction(pool: Pool, *, statement_ms: int = 7000, lock_ms: int = 0)
         try:
             await connection.execute("COMMIT")
         except INTERRUPTIONS:
-            # Cancelled, a commit would stop waiting for its standby, and a retry would take it for safe.
+            # Disconnect instead of cancelling. A cancelled COMMIT stops waiting for the standby but stays committed,
+            # so a retry would see the write and wrongly treat it as replicated.
             drop(connection)
             raise
 
 
 def any_of(parameter: str, kind: str = "text") -> str:
-    """`ANY($1)` for a statement outside a transaction. Seeing the array, Postgres would plan afresh each time."""
+    """`ANY($1)` for use outside a transaction. The subquery hides the array, or Postgres would re-plan every call."""
     return f"ANY((SELECT {parameter}::{kind}[])::{kind}[])"
 
 
@@ -170,7 +171,7 @@ def _joined_unless(conflicts: str, *statements: str) -> str:
 
 
 async def lock_ids(connection: Connection, ids: set[str]) -> None:
-    """Lock Stripe ids until the transaction ends, in one fixed order. They need no rows."""
+    """Take advisory locks on Stripe ids until the transaction ends, sorted to avoid deadlocks. No row need exist."""
     if ids:
         await connection.execute(
             "SELECT count(pg_advisory_xact_lock(hashtextextended(id, 0))) FROM unnest($1::text[]) AS id", sorted(ids)
@@ -193,7 +194,7 @@ async def isolating(
 
 
 async def sweep(run: Callable[[Sequence[Item]], Awaitable[object]], items: Sequence[Item]) -> None:
-    """Do routine work on a batch. An item that fails holds no other back; its error is raised last."""
+    """Run a batch so that a failing item does not block the others. The first error is raised after all have run."""
 
     async def run_all(part: Sequence[Item]) -> list[None]:
         await run(part)
@@ -205,7 +206,7 @@ async def sweep(run: Callable[[Sequence[Item]], Awaitable[object]], items: Seque
 
 
 async def _behind_pooler(primary: Primary) -> bool:
-    """A pooler makes up the process id that it greets with. Older ones lose prepared statements."""
+    """Detect a pooler by the fake process id that it reports on connecting. Older poolers lose prepared statements."""
     try:
         connection = await primary.connect(
             connection_class=PromptConnection, command_timeout=QUERY_TIMEOUT_S, statement_cache_size=0

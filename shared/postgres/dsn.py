@@ -14,7 +14,7 @@ _UNDERSTOOD = re.compile(
     "host|port|dbname|user|password|options|search_path|target_session_attrs"
     "|sslmode|sslpassword|sslnegotiation|ssl_(min|max)_protocol_version|" + "|".join(_FILES)
 )
-# These tune other drivers. asyncpg would pass them on to the server, which refuses them.
+# Options for other drivers. asyncpg would pass them on to the server, which refuses them.
 _DROPPED = re.compile(
     "application_name|channel_binding|client_encoding|gssencmode|keepalives.*|pgbouncer|pool.*|supa|uselibpqcompat"
     "|connect_timeout|connection_limit|socket_timeout|statement_cache_size|tcp_user_timeout"
@@ -46,7 +46,7 @@ def asyncpg_dsn(url: str) -> str:
 
 
 def dsn_for_each_host(dsn: str) -> list[str]:
-    """Hosts are listed in the address, or in `host` and `port`. One who asks for a standby is left to asyncpg."""
+    """One DSN per host in the address, or in `host` and `port`. A DSN that allows a standby is left to asyncpg."""
     address, _, query = dsn.partition("?")
     options = dict(parse_qsl(query))
     parts = re.fullmatch(r"(postgresql://(?:[^/]*@)?)([^/@]*)(/[^@]*)?", address)

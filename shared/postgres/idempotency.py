@@ -1,4 +1,4 @@
-"""Idempotency keys: each names the one success of an operation on an account, for good."""
+"""Idempotency keys. A key lets one operation on one account succeed only once, and never expires."""
 
 import hashlib
 from collections.abc import Iterable
@@ -21,7 +21,7 @@ class IdempotencyRecord(Struct, frozen=True):
 
 
 class IdempotencyKey(Struct, frozen=True):
-    """A request under a key, reduced to two digests."""
+    """Two digests: `id` covers the account, operation and key, and `request` covers the request's content."""
 
     id: str
     request: str
@@ -40,7 +40,7 @@ class IdempotencyKey(Struct, frozen=True):
         )  # as str() would, but quickly for a UUID
 
     def repeats(self, record: IdempotencyRecord) -> str:
-        """The earlier result, provided that the same thing was asked."""
+        """Return the earlier result. Raises `Conflict` if the key was used with a different request."""
         if record.request != self.request:
             raise Conflict("idempotency_key_reused", "This Idempotency-Key was used with another body.")
         return record.result

@@ -1,4 +1,4 @@
-"""Batches tie accounts together, so they wait only briefly. Whatever stalls one is set aside and done alone."""
+"""Short time limits for batches, as one slow account delays all in its batch. An item that stalls is retried alone."""
 
 import asyncio
 import time
@@ -14,12 +14,12 @@ from shared.postgres.pool import Connection, Pool
 LOCK_WAIT_MS = 400
 PATIENT_WAIT_MS = 1500  # longer than another worker's batch takes, even on a busy machine
 SHARED_S = 2  # for each statement of a batch
-ALONE_S = 7  # for each statement of one item that was set aside
-_WHOLE_S = 3  # more for the whole transaction
+ALONE_S = 7  # for each statement of an item that is retried alone
+_WHOLE_S = 3  # added to the statement limit to give the limit for the whole transaction
 
 
 class Stalled(TimeoutError):
-    """A transaction was given up at one of these limits."""
+    """A transaction was abandoned because it reached one of the limits above."""
 
 
 class Locked(Stalled):
@@ -27,12 +27,12 @@ class Locked(Stalled):
 
 
 class TooSlow(Stalled):
-    """It may also be that Postgres has stopped answering. The next thing that is asked of it will tell."""
+    """The work timed out. Either it is slow or Postgres has stopped responding: the next query will show which."""
 
 
 @asynccontextmanager
 async def limited(pool: Pool, *, alone: bool = False, patient: bool = False) -> AsyncIterator[Connection]:
-    """A `patient` one waits longer for locks, which it may only while it has no account's: see `end_patience`."""
+    """A transaction with time limits. `patient` waits longer for locks: call `end_patience` before locking accounts."""
     limit_s, lock_ms = ALONE_S if alone else SHARED_S, PATIENT_WAIT_MS if patient else LOCK_WAIT_MS
     with _stalling(limit_s):
         async with (
@@ -43,13 +43,13 @@ async def limited(pool: Pool, *, alone: bool = False, patient: bool = False) -> 
 
 
 async def end_patience(connection: Connection) -> None:
-    """Call this before locking accounts, as from then on their spends wait whenever this transaction does."""
+    """Restore the short lock timeout. Once this transaction locks an account, its waits delay that account's spends."""
     await connection.execute(f"SET LOCAL lock_timeout = {LOCK_WAIT_MS}")
 
 
 @asynccontextmanager
 async def briefly(pool: Pool) -> AsyncIterator[Connection]:
-    """`limited`, for a batch that opens no transaction."""
+    """Like `limited`, but for a batch that opens no transaction."""
     with _stalling(SHARED_S):
         async with pool.acquire() as connection, asyncio.timeout(SHARED_S):
             yield connection

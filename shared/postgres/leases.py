@@ -1,4 +1,4 @@
-"""Leases let processes take turns at slow work, such as calls to Stripe, holding no transaction or connection."""
+"""Leases let one process at a time do slow work, such as calling Stripe, with no transaction or connection held."""
 
 import asyncio
 import time
@@ -15,7 +15,7 @@ from shared.postgres.pool import Pool
 log = structlog.get_logger()
 
 _WORK_S = 50
-_LEASE_S = 60  # outlasts the work; all that a crashed holder can block others for
+_LEASE_S = 60  # longer than `_WORK_S`; also the longest that a crashed holder can block others
 _WAIT_S = 30
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.05, 0.25
 _RELEASE_WAIT_S = 0.5
@@ -31,7 +31,7 @@ RETURNING true
 
 @asynccontextmanager
 async def lease(pool: Pool, name: str) -> AsyncIterator[None]:
-    """Waits for its turn at calling Stripe."""
+    """Wait up to `_WAIT_S` for the lease, then hold it while the block calls Stripe for at most `_WORK_S`."""
     async with _holder(pool, name) as holder:
         await _take(pool, name, holder)
         try:
@@ -51,12 +51,12 @@ async def lease_if_free(pool: Pool, name: str, for_s: int) -> AsyncIterator[bool
 
 @asynccontextmanager
 async def _holder(pool: Pool, name: str) -> AsyncIterator[UUID]:
-    """Take the lease inside this block, as it may have been taken even if that was cancelled."""
+    """Release the lease on exit. Take it inside this block, because even a cancelled attempt may have acquired it."""
     holder = uuid4()
     try:
         yield holder
     finally:
-        # It goes on by itself if Postgres is slow, so that it neither delays the answer nor changes it.
+        # If Postgres is slow, the release continues in the background, so it cannot hold up or fail the response.
         release, task = detached(_release(pool, name, holder)), asyncio.current_task()
         if task and not task.cancelling():
             await asyncio.wait([release], timeout=_RELEASE_WAIT_S)
@@ -67,7 +67,7 @@ async def _take(pool: Pool, name: str, holder: UUID) -> None:
     while not await pool.fetchval(_TAKE, name, holder, _LEASE_S):
         if time.monotonic() > deadline:
             raise Unavailable("busy", "Another request for this account is still waiting for Stripe.")
-        with paused():  # but not the query, which a frozen Postgres would hold up
+        with paused():  # only the sleep: the query stays under the deadline, in case Postgres is frozen
             await asyncio.sleep(pause_s)
         pause_s = min(pause_s * 1.2, _LONGEST_PAUSE_S)
 

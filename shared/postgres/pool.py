@@ -1,4 +1,4 @@
-"""asyncpg's pool, made to let go of a server that has frozen or is no longer the primary."""
+"""asyncpg's pool, extended to drop connections to a server that has frozen or is no longer the primary."""
 
 import asyncio
 import time
@@ -23,7 +23,7 @@ _RENEWAL_GAP_S = 1  # a server that stays read-only must not get a new connectio
 
 
 class PromptConnection(Link):
-    """Waits for no goodbye, and for no rollback of work that was interrupted: the pool sees to that."""
+    """Closes without waiting for the server, and leaves the rollback of an interrupted transaction to the pool."""
 
     async def close(self, *, timeout: float | None = None) -> None:  # noqa: ASYNC109
         self.terminate()
@@ -62,13 +62,13 @@ class PromptPool(Pool):
         return _Loan(self, timeout or self._wait_s)
 
     async def renew(self) -> None:
-        """Have every connection made afresh before its next use, as the address may lead elsewhere by now."""
+        """Reopen every connection before its next use, because the host name may point to a new primary."""
         if time.monotonic() - self._renewed_at >= _RENEWAL_GAP_S:
             self._renewed_at = time.monotonic()
             await self.expire_connections()
 
     async def shut(self) -> None:
-        """Work that was interrupted gets a moment to be cancelled on the server."""
+        """Close the pool, allowing up to `ROLLBACK_TIMEOUT_S` for the server to cancel interrupted queries."""
         try:
             with suppress(TimeoutError):
                 async with asyncio.timeout(ROLLBACK_TIMEOUT_S):
@@ -92,21 +92,21 @@ class PromptPool(Pool):
         recovery.add_done_callback(self._recoveries.discard)
         if isinstance(error, asyncpg.ReadOnlySQLTransactionError | TimeoutError):
             await self.renew()
-        if not isinstance(error, INTERRUPTIONS):  # the caller may try again at once, and must not meet its own locks
+        if not isinstance(error, INTERRUPTIONS):  # wait for the rollback, or a quick retry would block on its own locks
             await asyncio.shield(recovery)
 
     def _turned_read_only(self, connection: Connection) -> bool:
-        """The server says so unasked. A pooler may repeat what another server once said."""
+        """Use the status that Postgres pushes to us. Ignored behind a pooler, which may report another server's."""
         try:
             settings = connection.get_settings()
-        except asyncpg.InterfaceError:  # it was lost after its last answer
+        except asyncpg.InterfaceError:  # the connection was lost after its last query
             return False
         return not self._pooled and getattr(settings, "default_transaction_read_only", None) == "on"
 
     async def _recover(self, connection: Connection) -> None:
         try:
             async with asyncio.timeout(ROLLBACK_TIMEOUT_S):
-                await connection.execute("ROLLBACK")  # which first waits for a cancelled query to end
+                await connection.execute("ROLLBACK")  # asyncpg first waits for any cancelled query to end
                 await self.release(connection)
         except Exception:
             drop(connection)
@@ -115,12 +115,12 @@ class PromptPool(Pool):
 
 def drop(connection: Connection) -> None:
     """Close a connection without a wait, which also frees its place in the pool."""
-    with suppress(asyncpg.InterfaceError):  # it is gone already
+    with suppress(asyncpg.InterfaceError):  # the connection is already closed or released
         connection.terminate()
 
 
 class _Loan:
-    """What `acquire` returns: a block that tells the pool how it ended, or else an awaitable."""
+    """The result of `acquire`. It can be awaited, or used with `async with`, which reports any error to the pool."""
 
     def __init__(self, pool: PromptPool, wait_s: float) -> None:
         self._pool = pool

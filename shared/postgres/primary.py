@@ -1,6 +1,6 @@
 """Finding the primary among the hosts of `DATABASE_URL`.
 
-asyncpg tries hosts in turn under one timeout, so a frozen host would hide all that follow it.
+asyncpg tries hosts one after another under a single timeout, so a frozen host would keep it from reaching the rest.
 """
 
 import asyncio
@@ -18,17 +18,17 @@ log = structlog.get_logger()
 CONNECT_TIMEOUT_S = 5
 IS_READ_ONLY = "current_setting('transaction_read_only')::boolean"
 
-_HEAD_START_S = 0.5  # for the host that was the primary last
+_HEAD_START_S = 0.5  # how long the last known primary is tried before the other hosts are
 
 
 class Primary:
     def __init__(self, dsns: Sequence[str]) -> None:
         self._dsns = dsns
         self._last = dsns[0]
-        self._links: WeakSet[Link] = WeakSet()  # to the last one
+        self._links: WeakSet[Link] = WeakSet()  # connections to the last known primary
 
     async def connect(self, **options: Any) -> Link:
-        """A lone host is taken as it is, so that a read-only one can still be read."""
+        """Connect to the writable host. A single host is used unchecked, so that reads work even if it is read-only."""
         if len(self._dsns) == 1:
             link: Link = await asyncpg.connect(self._last, timeout=CONNECT_TIMEOUT_S, **options)
             return link
@@ -36,7 +36,7 @@ class Primary:
         if dsn != self._last:
             log.info("the primary is another host of DATABASE_URL", position=self._dsns.index(dsn) + 1)
             self._last, stale, self._links = dsn, list(self._links), WeakSet()
-            for each in stale:  # work that waits on a frozen host can start again now
+            for each in stale:  # lets queries that are stuck on the old primary fail at once and be retried
                 each.terminate()
         self._links.add(link)
         return link
@@ -61,7 +61,7 @@ class Primary:
 
 
 async def _connect_if_writable(dsn: str, options: dict[str, Any]) -> Link:
-    """It asks the server, as what a pooler greets with may date from before a promotion."""
+    """Check with a query, because the status that a pooler reports on connecting may date from before a promotion."""
     async with asyncio.timeout(CONNECT_TIMEOUT_S):
         link: Link = await asyncpg.connect(dsn, **options)
         try:
@@ -83,5 +83,5 @@ def _discard(attempt: asyncio.Task[Link]) -> None:
 
 
 def _vagueness(error: BaseException) -> tuple[bool, bool]:
-    """A refusal tells more than a standby does, and a standby more than silence."""
+    """Sort key for the most useful error to report: a refusal by Postgres, then a read-only host, then no response."""
     return not isinstance(error, asyncpg.PostgresError), isinstance(error, asyncpg.ReadOnlySQLTransactionError)

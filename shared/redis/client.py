@@ -22,17 +22,17 @@ log = structlog.get_logger()
 
 REDIS_ERRORS = (RedisError, OSError, TimeoutError)
 
-_QUIET_S = 2  # a subscription is tested after this much silence, and given up after as much again
-_WRITES_REFUSED = ("MISCONF", "NOREPLICAS")  # its disk is full, or it has too few replicas
+_QUIET_S = 2  # after this much silence a subscription is sent an echo, which must arrive within the same time
+_WRITES_REFUSED = ("MISCONF", "NOREPLICAS")  # Redis's disk is full, or it has too few replicas
 
 
 @asynccontextmanager
 async def open_redis(url: str) -> AsyncIterator[Redis]:
-    """A client that connects on first use, and tries once more when a restart or a failover has left it stale."""
+    """A client that connects on first use, and retries a command once if a restart or failover broke its connection."""
     pool = _pool(url)
     try:
         async with AsyncExitStack() as stack:
-            if isinstance(pool, SentinelPool):  # a primary that was replaced takes writes until it is told so
+            if isinstance(pool, SentinelPool):  # poll, as a replaced primary accepts writes until it is demoted
                 await stack.enter_async_context(repeating(pool.get_master_address))
             yield Redis(connection_pool=pool)
     finally:
@@ -55,18 +55,18 @@ def _pool(url: str) -> RenewingPool:
         else:
             pool = RenewingPool.from_url(url, **options)
         pool.connection_kwargs.pop("family", None)  # some hosts add it for Node's client
-        pool.make_connection()  # type: ignore[no-untyped-call]  # refuses unknown options now, and not at first use
+        pool.make_connection()  # type: ignore[no-untyped-call]  # rejects unknown options before first use
     except (ValueError, TypeError, RedisError):
         raise ConfigError("REDIS_URL cannot be read: percent-encode its password, and check its options") from None
     return pool
 
 
 async def redis_is_read_only(redis: Redis) -> bool:
-    """Tries a write that changes nothing. Where it is refused, the pool looks for the primary afresh."""
+    """Try a write that changes nothing. If a replica refuses it, the pool reconnects to find the primary."""
     try:
         await redis.delete("creditd:nothing")
     except RedisError as error:
-        # Through Sentinel, redis-py raises another error in the place of this one.
+        # With Sentinel, redis-py raises a ConnectionError while handling the ReadOnlyError.
         if isinstance(error, ReadOnlyError) or isinstance(error.__context__, ReadOnlyError):
             return True
         if isinstance(error, ResponseError) and str(error).startswith(_WRITES_REFUSED):
@@ -76,9 +76,10 @@ async def redis_is_read_only(redis: Redis) -> bool:
 
 
 async def messages(redis: Redis, channel: str) -> AsyncIterator[bytes | None]:
-    """A channel's messages, without end. None marks each new connection: some may have been missed.
+    """Yield a channel's messages forever. None marks each new connection, before which messages may have been missed.
 
-    A former primary answers pings but carries no news. So a quiet subscription must hear an echo from the present one.
+    A former primary still answers pings but receives no messages. So after a silence, an echo is published on the
+    current primary. If the subscription does not receive the echo, it reconnects.
     """
     echo = f"creditd:echo:{uuid4().hex}"
     while not is_cancelled():

@@ -1,7 +1,7 @@
-"""News of committed changes, from any process to every API process, over Redis.
+"""Announcements of committed changes, sent over Redis from any process to every API process.
 
-News carries ids and no values: listeners read Postgres afresh. So it may be merged, repeated or
-reordered, and if it is lost a listener is late and never wrong.
+An announcement carries only ids, and listeners read the current values from Postgres. So announcements may be merged,
+repeated or reordered. If one is lost, a listener sees the change late, but never sees wrong data.
 """
 
 import asyncio
@@ -19,9 +19,9 @@ log = structlog.get_logger()
 
 CHANNEL = "creditd:changes"
 MAX_UNSEEN_PAYMENTS = 100
-_CROWD, _GATHER_S = 4, 0.02  # news gathers for a moment, unless it is of a few payments
+_CROWD, _GATHER_S = 4, 0.02  # changes are batched for `_GATHER_S`, but fewer than `_CROWD` payments are sent at once
 
-Change = tuple[str, str | None]  # a topic (an account or a key's), and a payment that settled in it
+Change = tuple[str, str | None]  # a topic (an account or `key_topic`), and the session id of a settled payment, if any
 
 _decode = msgspec.json.Decoder(list[Change]).decode
 
@@ -49,7 +49,7 @@ class Announcer:
 
     async def _publish(self) -> None:
         while self._unsent:
-            if not any(payment for _, payment in self._unsent):  # a buyer is waiting for news of a payment
+            if not any(payment for _, payment in self._unsent):  # payments skip the delay, as a buyer is waiting
                 await asyncio.sleep(_GATHER_S)
             changes, self._unsent = self._unsent, set()
             try:
@@ -61,7 +61,7 @@ class Announcer:
 
 
 class Watch:
-    """One client's interest. However much happens, it is one flag and a bounded list of payments."""
+    """One client's subscription. However many changes arrive, it stores one flag and a bounded list of payments."""
 
     def __init__(self) -> None:
         self._stirred = asyncio.Event()
@@ -73,7 +73,7 @@ class Watch:
         self._stirred.set()
 
     async def wait(self, timeout_s: float) -> list[str]:
-        """Wait for news, or at most `timeout_s`. Returns the payments that settled meanwhile."""
+        """Wait for a change, for at most `timeout_s`. Returns the payments that settled meanwhile."""
         timer = asyncio.get_running_loop().call_later(timeout_s, self.stir)
         try:
             await self._stirred.wait()
@@ -95,7 +95,7 @@ class Listener:
 
     @contextmanager
     def watch(self, *topics: str) -> Iterator[Watch]:
-        """Topics are accounts, keys' topics, and ids of Checkout Sessions."""
+        """A topic is an account id, a `key_topic` or a Checkout Session id."""
         watch = Watch()
         for topic in topics:
             self._watches[topic].add(watch)

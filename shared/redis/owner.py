@@ -7,7 +7,7 @@ from shared.postgres.database import Reader
 
 OWNER_KEY = "creditd:installation"
 
-# Marks a database that has no owner. One that is out of memory stays unmarked, so that its backlog can still drain.
+# Marks an unowned database as ours. If Redis is out of memory the mark is skipped, so that the backlog can still drain.
 OWNER_SCRIPT = f"""
 local function is_ours(installation)
     local owner = redis.call('GET', '{OWNER_KEY}')
@@ -32,7 +32,7 @@ class SharedRedis(ConfigError):
 
 
 async def installation_id(reader: Reader) -> str:
-    """Made by the first migration, so a restored backup has the same."""
+    """The id is created by the first migration, so a restored backup keeps it."""
     return str(await reader.fetchval("SELECT id FROM installation"))
 
 

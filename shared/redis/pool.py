@@ -1,4 +1,4 @@
-"""redis-py's pools, made to let go of a server that has frozen or is no longer the primary."""
+"""redis-py's pools, extended to drop connections to a server that has frozen or is no longer the primary."""
 
 import asyncio
 from typing import Any
@@ -13,7 +13,7 @@ from redis.exceptions import TimeoutError as RedisTimeoutError
 
 from shared.redis.sentinel_url import SentinelUrl
 
-REDIS_TIMEOUT_S = 3  # for a connection, and then for an answer
+REDIS_TIMEOUT_S = 3  # applies separately to connecting and to each reply
 
 _SENTINEL_TIMEOUT_S = 1
 
@@ -23,10 +23,10 @@ class SentinelRefused(AuthenticationError):
 
 
 class _MendedWrites(AbstractConnection):
-    """Mends two faults of a write.
+    """Works around two faults in how redis-py sends a command.
 
-    On a connection that was just lost it raises `RuntimeError` under uvloop, which redis-py lets through. And on
-    Python 3.11 it swallows a cancellation that comes just as it ends, so a deadline would pass unnoticed.
+    Under uvloop, writing to a connection that was just lost raises `RuntimeError`, which redis-py does not handle. On
+    Python 3.11, a cancellation that arrives just as the write ends is swallowed, so a deadline would be missed.
     """
 
     async def send_packed_command(self, command: Any, check_health: bool = True) -> None:
@@ -37,7 +37,7 @@ class _MendedWrites(AbstractConnection):
         except RuntimeError as error:
             raise RedisConnectionError("Connection closed by server.") from error
         if task and task.cancelling() > cancellations:
-            await self.disconnect(nowait=True)  # its answer will never be read
+            await self.disconnect(nowait=True)  # the command's reply will never be read
             raise asyncio.CancelledError
 
 
@@ -46,7 +46,7 @@ def _report_losses(pool: ConnectionPool) -> None:
 
 
 class ReleasingPipeline(Pipeline):
-    """If UNWATCH times out, redis-py never gives the connection back. Enough freezes would empty the pool."""
+    """Always releases its connection. redis-py leaks it if UNWATCH times out, which would eventually empty the pool."""
 
     async def reset(self) -> None:
         try:
@@ -59,7 +59,7 @@ class ReleasingPipeline(Pipeline):
 
 
 class RenewingPool(BlockingConnectionPool):
-    """Once one connection has had to be made again, so are the others: the address may lead elsewhere by now."""
+    """When one connection reconnects, all others do before their next use: the address may point to a new primary."""
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
@@ -91,13 +91,13 @@ class SentinelPool(SentinelConnectionPool, RenewingPool):
         super().__init__(url.service, manager, ssl=url.tls, **options | url.node_options)  # type: ignore[no-untyped-call]
         for sentinel in manager.sentinels:
             _report_losses(sentinel.connection_pool)
-        self._asking = asyncio.Lock()  # redis-py reorders its Sentinels, and loses one if two callers do so at once
+        self._asking = asyncio.Lock()  # concurrent look-ups can lose a Sentinel, as redis-py reorders its list
 
     async def get_master_address(self) -> tuple[str, int]:
         try:
             async with asyncio.timeout(_SENTINEL_TIMEOUT_S * (len(self.sentinel_manager.sentinels) + 1)), self._asking:
                 address: tuple[str, int] = await self.sentinel_manager.discover_master(self.service_name)
-        except MasterNotFoundError as error:  # which keeps only the text of each Sentinel's error
+        except MasterNotFoundError as error:  # this error keeps only the text of each Sentinel's error
             if "AuthenticationError" in str(error):
                 raise SentinelRefused("Sentinel refuses the user name or password") from None
             raise

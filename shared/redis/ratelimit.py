@@ -10,7 +10,7 @@ from shared.redis.client import REDIS_ERRORS
 
 log = structlog.get_logger()
 
-# A sliding minute by Redis's clock. Returns 0, or the milliseconds until there is room.
+# A sliding one-minute window on Redis's clock. Returns 0 if the call is allowed, or else the milliseconds to wait.
 _ADMIT = """
 local time = redis.call('TIME')
 local now = time[1] * 1000 + math.floor(time[2] / 1000)

@@ -36,7 +36,7 @@ def read_sentinel_url(url: str) -> SentinelUrl:
     """Raises `ValueError`, whose text may hold a secret, if the URL is malformed."""
     if not (parts := _URL.fullmatch(url)):
         raise ValueError
-    options = dict(parse_qsl((parts["query"] or "").replace("+", "%2B")))  # in a password, a plus is a plus
+    options = dict(parse_qsl((parts["query"] or "").replace("+", "%2B")))  # keep a password's "+" from becoming a space
     path = [step for step in (parts["path"] or "").split("/") if step]
     named = [options.pop(name) for name in _SERVICE_OPTIONS if name in options]
     database = path.pop() if path and path[-1].isdecimal() else "0"

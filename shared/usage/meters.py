@@ -13,7 +13,7 @@ MAX_COUNT = 10**18
 
 
 def read_units(given: Mapping[str, object]) -> Units:
-    """Each count in one spelling, so that a repeat is known for one however it is written."""
+    """Normalise the counts, so that a retry is recognised as the same request however it writes its numbers."""
     return {unit: _count(unit, given[unit]) for unit in sorted(given)}
 
 
@@ -29,7 +29,7 @@ def _count(unit: str, given: object) -> int | str:
 
 
 def cost_of(catalog: Catalog, meter_id: str, units: Units) -> int:
-    """In millionths: summed exactly, and rounded up once."""
+    """The cost in millionths of a credit. The units' costs are summed exactly, and the total is rounded up."""
     if (meter := catalog.meters.get(meter_id)) is None:
         raise Invalid("unknown_meter", f"There is no meter {meter_id!r} in the catalog.")
     if unknown := [unit for unit in units if unit not in meter.rates]:

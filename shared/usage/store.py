@@ -1,4 +1,4 @@
-"""Usage reports. They read totals by day, which a trigger keeps beside the entries, and never the ledger."""
+"""Usage reports. They read daily totals, which a trigger updates as entries are written, and never scan the ledger."""
 
 from datetime import date
 from typing import Literal
@@ -10,7 +10,7 @@ from shared.postgres.database import Reader
 
 Grouping = Literal["day", "feature", "member"]
 
-OTHER = "(other)"  # labels past an account's 200 features or 2,000 members in a day, or past a report's rows
+OTHER = "(other)"  # groups labels beyond an account's 200 features or 2,000 members a day, or beyond a report's rows
 MAX_ROWS = 2000
 
 _DAYS = """
@@ -18,7 +18,7 @@ SELECT day::text, amount, count FROM usage_totals
 WHERE account = $1 AND kind = 'day' AND day BETWEEN $2 AND $3 AND (amount, count) <> (0, 0) ORDER BY day
 """
 
-# One statement, so that the labels and the whole that they are part of come from one snapshot.
+# One statement, so that the totals by label and the overall total come from the same snapshot.
 _RANKED = f"""
 WITH sums AS (
     SELECT kind, label, sum(amount) AS amount, sum(count) AS count FROM usage_totals
@@ -36,7 +36,7 @@ ORDER BY 2 DESC, 1
 _LABELS = _RANKED.format(whose="account = $1", most=MAX_ROWS)
 _LABELS_OF_ALL = _RANKED.format(whose="kind <> 'member'", most="$1")
 
-# For the audit: each total against the entries behind it. A label with no row of its own belongs to that of ''.
+# For the audit: compares each total with its entries. A label with no row of its own is counted under the label ''.
 AGAINST_THE_LEDGER = """
 WITH used AS (
     SELECT entry.account, kind, label, sum(coalesce(entry.owed, 0) - entry.amount) AS amount,
@@ -62,13 +62,13 @@ class Usage(Struct, frozen=True):
 
 
 async def usage_of(reader: Reader, account: str, first: date, last: date, by: Grouping) -> list[Usage]:
-    """Days in order, or labels with the largest first. What was owed is included, and what was undone is not."""
+    """Usage by day in date order, or by label, largest first. Includes amounts owed, and excludes undone amounts."""
     query, more = (_DAYS, ()) if by == "day" else (_LABELS, (by,))
     return _usage(await reader.fetch(query, account, first, last, *more))
 
 
 async def top_features(reader: Reader, first: date, last: date, most: int) -> list[Usage]:
-    """Of all accounts together."""
+    """The features that used the most credits, across all accounts."""
     return _usage(await reader.fetch(_LABELS_OF_ALL, most, first, last, "feature"))
 
 
