@@ -1,4 +1,4 @@
-"""What workers do: apply queued events, and keep the schedules. Every job is safe to run twice at once."""
+"""What workers do: apply queued events, and run scheduled jobs. Every job is safe to run twice at once."""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Sequence
@@ -40,15 +40,15 @@ _CLOSING_PAUSE_S = 5
 
 
 class EventApplier:
-    """Jobs that are waiting together share a transaction, so a backlog drains in full batches."""
+    """Applies queued events. Jobs that wait together share a transaction, so a backlog drains in full batches."""
 
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
         self._batcher: Batcher[Sequence[Delivery], None] = Batcher(self._process, limit=pipeline.MAX_BATCH, weigh=len)
-        self.events_due = False  # a batch has left events to try again at once
+        self.events_due = False  # a batch has left events that should be retried at once
 
     async def apply_events(self, ctx: dict[Any, Any], *args: Batch, **_: object) -> None:
-        """Ends only when Postgres has every event. arq would drop the job on any other exception."""
+        """Succeed only once Postgres has every event. Errors become `Retry`, or else arq would drop the job."""
         try:
             async with asyncio.timeout(JOB_TIMEOUT_S):
                 await self._batcher.submit(args[0].deliveries)
@@ -81,7 +81,7 @@ async def prune_events(runtime: Runtime) -> bool:
 
 
 async def keep_closing_days(runtime: Runtime) -> None:
-    """Beside the jobs, as a large installation's day takes longer to close than a job may run."""
+    """Runs as a background task, because closing a large installation's day can exceed a job's time limit."""
     while not is_cancelled():
         try:
             if await close_day(runtime):
@@ -94,7 +94,7 @@ async def keep_closing_days(runtime: Runtime) -> None:
 def schedules(runtime: Runtime) -> list[CronJob]:
     often = set(range(0, 60, 5))
     optional = [_schedule(runtime, warn_of_expiries, second=often)] if runtime.settings.notify else []
-    top_ups = set(range(60)) if runtime.catalog.top_up else {50}  # once they are turned off, some may be left to end
+    top_ups = set(range(60)) if runtime.catalog.top_up else {50}  # when turned off, open top-ups must still be ended
     return [
         *optional,
         _schedule(runtime, charge_top_ups, second=top_ups),
@@ -112,7 +112,7 @@ def schedules(runtime: Runtime) -> list[CronJob]:
 
 
 async def run_soon(redis: ArqRedis, job_function: ScheduledJob) -> None:
-    """Queue a duty ahead of its time. It has no fixed id: a run that is just ending must not swallow it."""
+    """Queue a scheduled job early. It gets no fixed id, or arq could drop it as a duplicate of a run that is ending."""
     await redis.enqueue_job(job_function.__name__)
 
 
@@ -130,7 +130,7 @@ def _schedule(
         if more:
             raise Retry
 
-    # With a fixed id, however many workers there are, a duty is queued once.
+    # The fixed job id means that a scheduled job is queued once, however many workers there are.
     name = job_function.__name__
     return cron(
         job, name=name, job_id=f"creditd:{name}", minute=minute, second=second, run_at_startup=True, max_tries=None

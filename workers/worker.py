@@ -19,7 +19,7 @@ from workers.jobs import JOB_TIMEOUT_S, EventApplier, keep_closing_days, run_soo
 log = structlog.get_logger()
 
 _MAX_EVENTS_IN_HAND = 2 * MAX_BATCH  # one batch in Postgres, and the next ready to go
-_IDLE_S = 0.5  # between looks at the queue when nothing wakes us; bounds the delay of schedules
+_IDLE_S = 0.5  # the polling interval when nothing wakes the worker; it bounds how late a scheduled job starts
 _JUMP_S = 2
 
 
@@ -43,7 +43,7 @@ class Worker(arq.Worker):
         self._woken = asyncio.Event()
         self._stopping = False
         self._in_hand: set[str] = set()
-        self._dropped: set[str] = set()  # still leased to us, as Redis failed while they ran
+        self._dropped: set[str] = set()  # jobs still leased to this worker because Redis failed while they ran
         self._runs: set[asyncio.Task[None]] = set()
         super().__init__(
             functions=[arq.func(self._applier.apply_events, name=APPLY_EVENTS)],
@@ -52,7 +52,7 @@ class Worker(arq.Worker):
             redis_pool=_JobRedis(runtime.redis.connection_pool, encode_job, decode_job, QUEUE),
             job_serializer=encode_job,
             job_deserializer=decode_job,
-            # arq drops a job that times out or runs out of tries, so jobs keep their own time.
+            # arq drops a job that times out or runs out of tries, so disable both limits. Jobs time themselves out.
             job_timeout=timedelta(days=36_500),
             max_tries=sys.maxsize,
             keep_result=0,
@@ -61,7 +61,7 @@ class Worker(arq.Worker):
         )
 
     async def work(self) -> None:
-        """Run until `stop`, then finish the jobs in hand."""
+        """Run until `stop` is called, then finish the running jobs."""
         beside = asyncio.create_task(self._listen()), asyncio.create_task(keep_closing_days(self._runtime))
         try:
             while not self._stopping:
@@ -99,13 +99,13 @@ class Worker(arq.Worker):
         room = _MAX_EVENTS_IN_HAND - sum(map(job_size, self._in_hand))
         if room > 0:
             for job_id in await self._queue.claim(room, self._runtime.installation):
-                if job_id not in self._in_hand:  # it may be, if we were frozen past its lease
+                if job_id not in self._in_hand:  # it can still be running here if this process froze past its lease
                     self._in_hand.add(job_id)
                     self._runs.add(run := asyncio.create_task(self._run(job_id)))
                     run.add_done_callback(self._runs.discard)
 
     def _notice_clock_jump(self) -> None:
-        """arq plans by the wall clock. Were that set back an hour, no schedule would run for an hour."""
+        """Reschedule after a clock jump. If the wall clock went back an hour, arq would run no schedule for an hour."""
         before_s, self._epoch_s = self._epoch_s, _epoch_s()
         if abs(self._epoch_s - before_s) > _JUMP_S:
             for schedule in self.cron_jobs:
@@ -129,5 +129,5 @@ class Worker(arq.Worker):
         await (self._queue.finish(job_id) if finish else self._queue.give_back(job_id))
 
     async def finish_failed_job(self, job_id: str, result_data: bytes | None) -> None:
-        """The job is gone from Redis or unreadable. Catch-up reads its events from Stripe."""
+        """Drop a job that is missing from Redis or unreadable. Catch-up will read its events from Stripe."""
         await self.finish_job(job_id, True)

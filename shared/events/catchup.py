@@ -1,4 +1,4 @@
-"""Catch-up: reading Stripe's Events API for what no webhook brought, or Redis lost."""
+"""Catch-up: reading Stripe's Events API for events that no webhook delivered, or that Redis lost."""
 
 from datetime import datetime, timedelta
 
@@ -18,11 +18,11 @@ log = structlog.get_logger()
 
 RETENTION = timedelta(days=30)  # how long Stripe lists an event
 OVERLAP = timedelta(minutes=10)  # covers clock skew, and events that Stripe lists a little late
-ON_ITS_WAY_S = 60  # how long an event's webhook may be under way, or queued
+ON_ITS_WAY_S = 60  # how long a webhook may be in transit or queued before it counts as missed
 
 
 class Pass(Struct, frozen=True):
-    """One reading of a span of time, from its newest event back."""
+    """One scan of the events in a span of time, newest first."""
 
     since: int
     until: int
@@ -31,7 +31,7 @@ class Pass(Struct, frozen=True):
     listed: int = 0
     new: int = 0
     done: bool = False
-    missed: int = 0  # those of the new whose webhook was overdue
+    missed: int = 0  # new events whose webhook was overdue
 
     @property
     def gap_warning(self) -> str | None:
@@ -45,8 +45,8 @@ class Pass(Struct, frozen=True):
 
 
 async def begin_pass(runtime: Runtime, since: datetime | None = None, *, scheduled: bool = False) -> Pass:
-    """From `since`, or else from the cursor. With no cursor yet, an operator's run reads all that
-    Stripe has, and the schedule only what is newer than the database.
+    """Start at `since`, or else at the stored cursor. With no cursor yet, an operator's run reads all that Stripe has,
+    and a scheduled run reads only events newer than the database.
     """
     now = runtime.clock.now()
     [(cursor, installed_at)] = await runtime.pool.fetch("SELECT caught_up_to, created_at FROM installation")
@@ -65,7 +65,7 @@ async def read_page(runtime: Runtime, reading: Pass) -> Pass:
     reading = replace(reading, listed=reading.listed + len(events), new=reading.new + processed.new, missed=missed)
     if has_more and events:
         return replace(reading, after=deliveries[-1].id, reached=events[-1][1])
-    # The cursor promises that nothing before it is missing, so a pass that began after it cannot move it.
+    # No event before the cursor may be missing, so a pass that started later than the cursor must not advance it.
     await runtime.pool.execute(
         """UPDATE installation SET caught_up_to = greatest(caught_up_to, $2)
            WHERE $1 <= greatest(coalesce(caught_up_to, created_at), $3)""",
@@ -77,7 +77,7 @@ async def read_page(runtime: Runtime, reading: Pass) -> Pass:
 
 
 async def continue_scheduled_pass(runtime: Runtime) -> bool:
-    """Read one page, and store how far that came so that any worker can go on. True if there is more."""
+    """Read one page, and store the progress so that any worker can continue. True if there is more."""
     if stored := await runtime.pool.fetchval("SELECT catch_up_pass FROM installation"):
         reading = msgspec.json.decode(stored, type=Pass)
     if not stored or from_unix(reading.until) < runtime.clock.now() - timedelta(days=1):

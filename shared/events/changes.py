@@ -23,7 +23,7 @@ class Dispute(NamedTuple):
     opened_at: int
 
 
-# What is stored, or acted on, just as it was merged.
+# Records that are stored or acted on exactly as they were merged.
 Merged = (
     Reversal
     | Subscription
@@ -48,8 +48,8 @@ class Unsettled(NamedTuple):
 @dataclass(frozen=True, slots=True)
 class ChangeSet:
     payments: dict[str, Payment] = field(default_factory=dict)  # to settle
-    settled: set[str] = field(default_factory=set)  # those of the payments whose status has changed
-    invoices: dict[str, Invoice] = field(default_factory=dict)  # that are new
+    settled: set[str] = field(default_factory=set)  # ids of the payments whose status has changed
+    invoices: dict[str, Invoice] = field(default_factory=dict)  # newly recorded
     unsettled: dict[str, Unsettled] = field(default_factory=dict)  # by subscription
     records: list[Merged] = field(default_factory=list)
     events: dict[str, str | None] = field(default_factory=dict)  # the event behind each payment's or invoice's change
@@ -63,7 +63,7 @@ class ChangeSet:
         return [record for record in self.records if isinstance(record, kind)]
 
     def settle_plan(self, record: Invoice | Subscription, since: int = UNCHANGED) -> None:
-        """Have its subscription valued again, from `since` or from the invoice's first period."""
+        """Mark the record's subscription for revaluing, from `since` or from the invoice's first period."""
         subscription = record.id
         if isinstance(record, Invoice):
             subscription, since = record.subscription, min((line.start for line in record.lines), default=0)
@@ -71,7 +71,7 @@ class ChangeSet:
         self.unsettled[subscription] = Unsettled(record.customer or before.customer, min(since, before.since))
 
     def saving_facts(self) -> list[Write]:
-        """The records that posting reads. Payments and invoices are saved later, with what was posted for them."""
+        """Writes for the records that posting reads. Payments and invoices are saved later, with their postings."""
         return [  # of several snapshots of one reversal or subscription, the last is the one to keep
             saving_reversals({each.id: each for each in self.of(Reversal)}.values()),
             saving_subscriptions({each.id: each for each in self.of(Subscription)}.values()),

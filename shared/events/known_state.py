@@ -1,4 +1,4 @@
-"""What is known of the Stripe objects that a batch of facts names, and the rule for hearing each fact."""
+"""The stored state of the Stripe objects that some facts refer to, and the rules for merging each fact into it."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -35,7 +35,7 @@ from shared.postgres.database import lock_ids
 from shared.postgres.pool import Connection
 from shared.subscriptions.store import find_invoices
 
-# Within a batch, each kind of fact is heard after those it may depend on.
+# Facts are merged in this order, so that each kind comes after the kinds that it may depend on.
 _MERGING_ORDER = (
     SubscriptionSnapshot,
     PaidInvoice,
@@ -56,7 +56,7 @@ _FIRST_INVOICE_WAIT_S = 2
 class KnownState:
     now: datetime
     links: dict[str, list[str]]  # what each PaymentIntent paid for
-    currencies: set[tuple[str, str]]  # those in which each PaymentIntent's amount is known
+    currencies: set[tuple[str, str]]  # (PaymentIntent, currency) pairs for which the charged amount is known
     payments: dict[str, Payment]
     plans: Plans
     reversals: dict[str, Reversal]
@@ -64,10 +64,10 @@ class KnownState:
 
     @classmethod
     async def lock(cls, connection: Connection, facts: Sequence[Fact], catalog: Catalog, now: datetime) -> Self:
-        """Lock every id by which these facts can meet others, then read.
+        """Lock every id that could link these facts to others, then read the stored state.
 
-        Facts that belong together, committing at the same moment, would each miss the other. So
-        PaymentIntents are locked first, then what they paid for, and accounts come last.
+        Without the locks, two related facts that commit at the same moment would miss each other. The lock order is
+        PaymentIntents, then what they paid for. Accounts are locked last, when posting.
         """
         new_links = set(_links(facts))
         followed = {f.payment_intent for f in facts if isinstance(f, InvoicePayment | Reversal | RefundedCharge)}
@@ -138,11 +138,11 @@ class KnownState:
         payment, outcome = self._payment_for(checkout), None
         invoice = checkout.invoice if checkout.mode == "subscription" else None
         if invoice and invoice not in self.plans.invoices and checkout.status == "completed" and not batch.asked:
-            # To the app that polls, `completed` must mean that the credits are there.
+            # A polling app takes `completed` to mean that the credits are there, so wait for the invoice.
             checkout = replace(checkout, status="pending")
             reason = "its first invoice has not come yet"
             outcome = Outcome("waiting", reason, payment.account, (invoice,), _FIRST_INVOICE_WAIT_S, ask=True)
-        if checkout.subscription and not payment.subscription:  # its events may be waiting to learn whose they are
+        if checkout.subscription and not payment.subscription:  # the subscription's events may be waiting for an owner
             self.changes.arrived.add(checkout.subscription)
         if checkout.email and checkout.status != "failed":
             self.changes.add(Address(payment.account, checkout.email.lower()))
@@ -160,9 +160,9 @@ class KnownState:
         if payment.status != before:
             self.changes.settled.add(fact.id)
             self.changes.events[fact.id] = batch.event_id
-            if payment.subscription:  # a subscription whose first payment fails does not count
+            if payment.subscription:  # a failed first payment changes which subscription is current
                 self.changes.subscribers.add(payment.account)
-        if payment.is_top_up:  # an event about its PaymentIntent may have come first, and be waiting
+        if payment.is_top_up:  # an event about the top-up's PaymentIntent may have come first, and be waiting
             self.changes.arrived.add(fact.id)
         return Outcome("applied", f"the payment is {payment.status}", payment.account)
 
@@ -179,7 +179,7 @@ class KnownState:
             if any(self._other_currency(each) for each in self.reversals.values() if each.payment_intent == charged.id):
                 self.changes.arrived.add(charged.id)
             self._revalue(charged.id, batch)
-        return Outcome("ignored", "")  # it only ever comes with another fact, which speaks for the event
+        return Outcome("ignored", "")  # `Charged` always comes with another fact, which decides the event's outcome
 
     def _reversal(self, heard: Reversal, batch: FactBatch) -> Outcome:
         kept = reversals.newer(self.reversals.get(heard.id), heard, asked=batch.asked)
@@ -201,7 +201,7 @@ class KnownState:
         return Outcome("applied", f"the {kept.kind} is {kept.status}", account)
 
     def _other_currency(self, reversal: Reversal) -> str | None:
-        """Its payment's currency, if that is not its own."""
+        """The currency of the reversed payment, if it differs from the reversal's."""
         for paid_for in self.links.get(reversal.payment_intent, ()):
             records = [self.payments[paid_for]] if paid_for in self.payments else self.plans.invoices.get(paid_for, ())
             for record in records:
@@ -219,7 +219,7 @@ class KnownState:
         return Outcome("waiting", "it does not list its refunds", account, retry_in_s=0, ask=True)
 
     def _revalue(self, payment_intent: str, batch: FactBatch) -> str | None:
-        """Mark what a PaymentIntent paid for as in need of settling. Returns the account, if that is known."""
+        """Mark whatever a PaymentIntent paid for as needing settlement. Returns the account, if it is known."""
         account = None
         for paid_for in self.links.get(payment_intent, ()):
             if paid_for in self.payments:
@@ -232,7 +232,7 @@ class KnownState:
         return account
 
     def _unmatched(self, payment_intent: str, reversal: FactBatch | None = None) -> Outcome:
-        """Its payment wakes it. A reversal is worth one question to Stripe, in case a link was lost."""
+        """Wait until the payment arrives. For a reversal, also ask Stripe once, in case the link to it was lost."""
         linked = self.links.get(payment_intent, ())
         reason = f"no payment of ours is known for {payment_intent}"
         asked = bool(reversal and (reversal.asked or reversal.unknown_to_stripe))

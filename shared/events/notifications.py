@@ -15,7 +15,7 @@ def accounts_to_tell(changes: ChangeSet) -> set[str]:
 
 
 async def messages_of(connection: Connection, books: UnitOfWork, changes: ChangeSet, catalog: Catalog) -> list[Message]:
-    """The records must have been saved, as they are read back just as the API would read them."""
+    """Call this after saving the records: it reads them back, so that notifications match what the API returns."""
     messages = [
         Message(books[payment.account], f"payment.{payment.status}", {"payment": views.PaymentRecord.of(payment)})
         for payment in (await load_payments(connection, changes.settled)).values()

@@ -1,6 +1,6 @@
 """From deliveries to outcomes: decode, settle and record a batch in one transaction.
 
-Only an outage escapes from here. Any other fault ends as the recorded outcome of the event behind it.
+Only an outage is raised to the caller. Any other error is recorded as the outcome of the event that caused it.
 """
 
 import asyncio
@@ -32,7 +32,7 @@ from shared.runtime import Runtime
 
 log = structlog.get_logger()
 
-MAX_BATCH = 250  # each event takes up to five places in Postgres's lock table
+MAX_BATCH = 250  # each event takes up to five slots in Postgres's lock table
 _RETRIES_AT_ONCE = 50
 _STRANGERS_AT_ONCE = 20
 _ALONE_AT_ONCE = 3
@@ -47,7 +47,7 @@ class Processed(Struct, frozen=True):
 
 
 class _Work(Struct):
-    """An event on its way through. It has a notice to settle, or already an outcome."""
+    """An event being processed. It has either a fact batch to settle or, already, an outcome."""
 
     stored: Stored
     fact_batch: FactBatch | None = None
@@ -55,7 +55,7 @@ class _Work(Struct):
 
 
 async def process(runtime: Runtime, deliveries: Sequence[Delivery]) -> Processed:
-    """Record events that have just come. This never calls Stripe, so that nothing holds a batch up."""
+    """Settle and record newly delivered events. This never calls Stripe, so a slow Stripe cannot delay a batch."""
     unique = {delivery.id: delivery for delivery in deliveries}
     seen = await inbox.known_ids(runtime.pool, unique)
     batch = [_decoded(runtime, Stored(delivery)) for delivery in unique.values() if delivery.id not in seen]
@@ -66,30 +66,30 @@ async def process(runtime: Runtime, deliveries: Sequence[Delivery]) -> Processed
 
 
 async def retry_due(runtime: Runtime) -> bool:
-    """Try again some of our events whose time has come. True if there may be more."""
+    """Retry some of our events that are due. True if there may be more."""
     return await _retry(runtime, await inbox.claim_due(runtime.pool, datetime.now(UTC), _RETRIES_AT_ONCE))
 
 
 async def retry_strangers(runtime: Runtime) -> bool:
-    """The same for events that may be another app's. They ask one at a time, so ours never queue behind them."""
+    """Retry events that may belong to another app. They call Stripe one at a time, so ours never wait behind them."""
     due = await inbox.claim_strangers(runtime.pool, datetime.now(UTC), _STRANGERS_AT_ONCE)
     return await _retry(runtime, due, questions_at_once=1)
 
 
 async def retry_for_prices(runtime: Runtime) -> bool:
-    """The same for events that lacked a price which this worker's catalog has."""
+    """Retry events that failed for lack of a price, if this worker's catalog has that price."""
     prices = [*runtime.catalog.by_stripe_price, *runtime.catalog.add_on_stripe_prices]
     due = await inbox.claim_for_prices(runtime.pool, datetime.now(UTC), _RETRIES_AT_ONCE, prices)
     return await _retry(runtime, due)
 
 
 async def retry_woken_by(runtime: Runtime, arrived: str) -> None:
-    """Try again some of the events that were waiting for this id. Workers try any that are left."""
+    """Retry some of the events that were waiting for this id. Workers retry any that are left."""
     await _retry(runtime, await inbox.claim_woken_by(runtime.pool, datetime.now(UTC), _RETRIES_AT_ONCE, arrived))
 
 
 async def replay(runtime: Runtime, event_id: str) -> Event:
-    """Try an event again now, whatever its status. One that was applied has nothing more to give."""
+    """Retry an event immediately, whatever its status. An applied event is skipped, as it would change nothing."""
     event = await inbox.find_event(runtime.pool, event_id)
     if event.status != "applied":
         await _retry(runtime, [await inbox.load_for_replay(runtime.pool, event)])
@@ -97,7 +97,7 @@ async def replay(runtime: Runtime, event_id: str) -> Event:
 
 
 async def _retry(runtime: Runtime, events: Sequence[Stored], questions_at_once: int = _QUESTIONS_AT_ONCE) -> bool:
-    """An event that has failed may be what stalled its batch, so it is tried alone."""
+    """An event that failed before may be what stalled its batch, so it runs alone. The others share a batch."""
     batch = [_decoded(runtime, stored) for stored in events]
     alone, asking = asyncio.Semaphore(_ALONE_AT_ONCE), asyncio.Semaphore(questions_at_once)
 
@@ -136,7 +136,7 @@ async def _ask(runtime: Runtime, work: _Work, asking: asyncio.Semaphore, deadlin
     assert fact_batch is not None
     assert question is not None
     work.fact_batch = None
-    # An answer stands for the whole of the event's second, so that second must be over.
+    # Stripe's answer is treated as the final state for the event's second, so wait until that second is over.
     await asyncio.sleep(min(1, 1 - (datetime.now(UTC) - work.stored.delivery.received_at).total_seconds()))
     try:
         async with asyncio.timeout_at(deadline), asking:
@@ -158,7 +158,7 @@ def _outcome_of(error: Exception, stored: Stored) -> Outcome:
 
 
 async def _run(runtime: Runtime, batch: Sequence[_Work], *, before_asking: bool = False) -> bool:
-    """True if it has left something to do at once."""
+    """Commit the events in chunks, isolating any that fail or stall. True if some event should be retried at once."""
     more_due = False
     for start in range(0, len(batch), MAX_BATCH):
         part, has_stalled = batch[start : start + MAX_BATCH], False
@@ -179,13 +179,13 @@ async def _run(runtime: Runtime, batch: Sequence[_Work], *, before_asking: bool 
 
 
 async def _set_aside(runtime: Runtime, batch: Sequence[_Work], stall: Stalled, *, again: bool) -> Sequence[_Work]:
-    """Record the events behind a stall as waiting, and return the rest. If Postgres is at fault, that fails too."""
+    """Record the events that caused a stall as waiting, and return the rest. If Postgres is down, this raises."""
     heard = [work for work in batch if work.fact_batch]
     if not heard:
         raise stall
     accounts = [work.outcome.account if work.outcome else None for work in heard]
     locked = await find_locked(runtime.pool, set(filter(None, accounts))) if isinstance(stall, Locked) else {}
-    if isinstance(stall, Locked) and not (locked or again):  # the lock may have been let go since
+    if isinstance(stall, Locked) and not (locked or again):  # the lock may have been released since: try once more
         return batch
     aside = []
     for work, account in zip(heard, accounts, strict=True):
@@ -193,7 +193,7 @@ async def _set_aside(runtime: Runtime, batch: Sequence[_Work], stall: Stalled, *
             work.outcome = Outcome("waiting", str(stall), account, retry_in_s=_LOCKED_RETRY_S, soon=True)
         elif locked:
             continue
-        else:  # with no culprit in sight, each is tried alone
+        else:  # no account is locked, so retry each event alone to find the one that stalls
             pause_s = 5 if work.stored.failures else 0
             work.outcome = Outcome("waiting", f"given up: {stall}", account, retry_in_s=pause_s, failed=True)
         aside.append(work)
@@ -203,10 +203,10 @@ async def _set_aside(runtime: Runtime, batch: Sequence[_Work], stall: Stalled, *
 
 
 async def _commit(runtime: Runtime, before_asking: bool, batch: Sequence[_Work]) -> list[bool]:
-    """For each event: whether it has left something to do at once."""
+    """Settle and record in one transaction. Returns, for each event, whether it left work to retry at once."""
     heard = [(work, work.fact_batch) for work in batch if work.fact_batch]
     is_suspect = len(batch) == 1 and batch[0].stored.failures > 0
-    # Events about one payment are often in two workers' batches. Waiting for the other costs less than a stall.
+    # Two workers often hold events about the same payment. Waiting for the other's locks costs less than a stall.
     async with limited(runtime.pool, alone=is_suspect, patient=len(batch) > 1) as connection:
         outcomes, changes = await merge(runtime, connection, [fact_batch for _, fact_batch in heard])
         for (work, _), outcome in zip(heard, outcomes, strict=True):

@@ -1,4 +1,4 @@
-"""The rules for hearing facts about subscriptions: whose each one is, and what to record of it."""
+"""The rules for merging facts about subscriptions: which account each belongs to, and what to record."""
 
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
@@ -29,7 +29,7 @@ from shared.subscriptions.store import last_payers, load_subscriptions
 
 
 def subscriptions_to_read(facts: Iterable[Fact]) -> set[str]:
-    """Those that must be locked and read before these facts are heard. An ordinary invoice needs none."""
+    """The subscriptions to lock and read before merging these facts. An ordinary invoice needs none."""
     found = set()
     for fact in facts:
         match fact:
@@ -128,12 +128,12 @@ class Plans:
             or (known.account if known else self._by_customer(snapshot.customer, snapshot.id, prices))
         )
         if isinstance(account, Outcome):
-            return replace(account, waiting_for=(snapshot.id, *account.waiting_for))  # it may turn out to be ours
+            return replace(account, waiting_for=(snapshot.id, *account.waiting_for))  # it may later prove to be ours
         now = self._plan_only(snapshot.state)
         if now.items:
             offer = self.catalog.by_stripe_price[now.items[0].price]
             plan, cycle = offer.plan_id, offer.cycle
-        elif known and now.status in ENDED:  # an end is an end, on whatever price
+        elif known and now.status in ENDED:  # record an ending even if its price is not in the catalog
             now, plan, cycle = replace(now, items=known.state.items), known.plan, known.cycle
         else:
             lacking = self._lacking(prices, account)
@@ -155,8 +155,8 @@ class Plans:
             return conflicting(account)
         if known is None:
             self.changes.arrived.add(heard.id)
-            self.changes.settle_plan(kept, since=0)  # the day on which it was created bears on its first prorations
-        if kept != known:  # its owner, its trial and its status bear on its months
+            self.changes.settle_plan(kept, since=0)  # the creation date affects the first prorations
+        if kept != known:  # the owner, trial and status all affect the subscription's months
             self.subscriptions[heard.id] = kept
             self.changes.add(kept)
             self.changes.settle_plan(kept)
@@ -165,7 +165,7 @@ class Plans:
         return Outcome("applied", f"the subscription is {kept.state.status}", account)
 
     def failed_start(self, failure: FailedStart) -> Outcome:
-        self.changes.add(failure)  # also if it turns out to be ours only later
+        self.changes.add(failure)  # stored even if unknown: the subscription may turn out to be ours
         known = self.subscriptions.get(failure.subscription)
         if account := failure.account or (known and known.account):
             self.changes.subscribers.add(account)
@@ -176,7 +176,7 @@ class Plans:
         return replace(whole, items=tuple(i for i in whole.items if i.price in self.catalog.by_stripe_price)[:1])
 
     def _by_customer(self, customer: str | None, subscription: str, prices: Collection[str]) -> str | Outcome:
-        """The last resort, for a subscription that nothing else ties to an account."""
+        """Find the account by Stripe customer: the last resort, when nothing else names a subscription's account."""
         customer = customer or "(none)"
         unlinked = Outcome(
             "waiting", f"customer {customer} is not linked to an account", None, (customer, subscription)
@@ -194,5 +194,5 @@ class Plans:
         return Outcome("dead", reason, account, self._awaited(prices))
 
     def _awaited(self, prices: Collection[str]) -> tuple[str, ...]:
-        """During a rolling deploy, another worker's catalog may have them."""
+        """The prices that an event should wait for. During a rolling deploy, another worker's catalog may have them."""
         return tuple(sorted(set(prices) - set(self.catalog.add_on_stripe_prices)))

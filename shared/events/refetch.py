@@ -1,4 +1,4 @@
-"""Asking Stripe for what an event left open."""
+"""Fetching from Stripe's API the details that an event left out."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,13 +10,13 @@ from shared.gateway.refusals import NotOurs
 
 
 async def refetch(gateway: Gateway, batch: FactBatch, *, unmatched: bool = False) -> FactBatch:
-    """The notice with its gaps filled. `unmatched` says that its payment is unknown to us."""
+    """Return the fact batch with its gaps filled in. `unmatched` means that we do not know its payment."""
     subject = batch.facts[0]
     facts: list[Fact] = list(batch.facts)
     links: list[Fact] = []
     if unmatched and isinstance(subject, Reversal | RefundedCharge):
         links += await gateway.invoices_paid_by(subject.payment_intent)
-        if not links:  # another app's, or a purchase that we have yet to hear of: nothing else is worth a call
+        if not links:  # another app's payment, or a purchase whose event is still to come: make no more calls
             return FactBatch(batch.facts, batch.event_id, unknown_to_stripe=True)
     match subject:
         case Checkout(mode="subscription", status="completed"):
@@ -31,7 +31,7 @@ async def refetch(gateway: Gateway, batch: FactBatch, *, unmatched: bool = False
                 facts = [await gateway.dispute(subject.id, subject.as_of)]
         case RefundedCharge(lists_refunds=False):
             facts += await gateway.refunds(subject.payment_intent, subject.as_of)
-    if isinstance(subject, Reversal):  # in case it is in another currency than its payment
+    if isinstance(subject, Reversal):  # the reversal may be in a different currency from its payment
         with _unless_gone():
             facts += await gateway.charged(subject.payment_intent)
     return FactBatch((*facts, *links), batch.event_id, asked=True)
@@ -49,7 +49,7 @@ async def _start_of(gateway: Gateway, checkout: Checkout) -> list[Fact]:
 
 
 async def _whole(gateway: Gateway, paid: PaidInvoice) -> list[Fact]:
-    """An invoice with all its lines, and each subscription that can tell whether a line of 0 is a trial."""
+    """Fetch all of an invoice's lines, and any subscription needed to decide whether a free line is a trial."""
     paid = await gateway.with_all_lines(paid) if paid.has_more_lines else paid
     facts: list[Fact] = [paid]
     for subscription, lines in paid.lines_by_subscription().items():
@@ -61,7 +61,7 @@ async def _whole(gateway: Gateway, paid: PaidInvoice) -> list[Fact]:
 
 @contextmanager
 def _unless_gone() -> Iterator[None]:
-    """Test data can be deleted. What was heard before then stands."""
+    """Ignore objects that are deleted (as test data can be) or not ours. The facts that we already have stay valid."""
     try:
         yield
     except NotOurs:

@@ -52,7 +52,7 @@ class Settlement(Struct, frozen=True):
     woke_events: bool
 
     def publish(self, runtime: Runtime) -> None:
-        """Tell the world. Call this only after the commit."""
+        """Announce the changes through Redis, and log the entries. Call this only after the commit."""
         runtime.announcer.announce(self.accounts, self.payments)
         for entry in self.entries:
             log.info("entry posted", event_id=entry.event_id, entry_id=entry.id, account=entry.account, type=entry.type)
@@ -63,7 +63,7 @@ class Settlement(Struct, frozen=True):
 async def merge(
     runtime: Runtime, connection: Connection, batches: Sequence[FactBatch]
 ) -> tuple[list[Outcome], ChangeSet]:
-    """The first half, which locks no account but tells whose each notice is."""
+    """The first half of settling: merge the facts and find each batch's account. No account is locked until `post`."""
     facts = [fact for batch in batches for fact in batch.facts]
     known = await KnownState.lock(connection, facts, runtime.catalog, runtime.clock.now())
     return known.merge(batches), known.changes
@@ -78,7 +78,7 @@ async def post(runtime: Runtime, connection: Connection, outcomes: list[Outcome]
 
 
 async def settle_now(runtime: Runtime, batch: FactBatch) -> Outcome:
-    """Settle facts that came from Stripe's API and not in an event. If one is refused, none is kept."""
+    """Settle facts that came from Stripe's API and not from an event. If one is refused, none is saved."""
     for _ in range(_TRIES_AT_A_LOCK):
         try:
             async with limited(runtime.pool, alone=True) as connection:
@@ -89,7 +89,7 @@ async def settle_now(runtime: Runtime, batch: FactBatch) -> Outcome:
         except _Refused:
             return outcome
         except Locked:
-            await asyncio.sleep(_PAUSE_AT_A_LOCK_S)  # holding no connection
+            await asyncio.sleep(_PAUSE_AT_A_LOCK_S)  # the connection is back in the pool by now
         else:
             settlement.publish(runtime)
             return outcome
@@ -101,12 +101,12 @@ class _Refused(Exception):
 
 
 async def release_months(runtime: Runtime) -> bool:
-    """Release some months that have begun, or revalue what an earlier release left. True if there may be more."""
+    """Grant some subscription months that have begun, or revalue stale invoices. True if there may be more."""
     return await _settle_plans(runtime, await due_for_release(runtime.pool, runtime.clock.now(), _RELEASES_AT_ONCE))
 
 
 async def price_add_ons(runtime: Runtime) -> bool:
-    """Value some lines that a worker with an older catalog took for add-ons. True if there may be more."""
+    """Value some lines that a worker with an older catalog mistook for add-ons. True if there may be more."""
     prices = runtime.catalog.by_stripe_price
     return await _settle_plans(runtime, await with_unpriced(runtime.pool, prices, _RELEASES_AT_ONCE))
 
@@ -122,7 +122,7 @@ async def _settle_plans(runtime: Runtime, plans: Sequence[tuple[str, str]]) -> b
 
 
 async def _post(runtime: Runtime, connection: Connection, changes: ChangeSet) -> tuple[list[Entry], list[str]]:
-    """Bring the ledger in line with the news. Returns the entries, and the accounts that changed."""
+    """Lock the accounts and post the changes to the ledger. Returns the entries, and the accounts that changed."""
     paid = [p for p in changes.payments.values() if p.mode == "payment" and p.status == "completed"]
     new = list(changes.invoices.values())
     named = {subscription: each.customer for subscription, each in changes.unsettled.items()}
@@ -179,7 +179,7 @@ async def _save(
 
 
 async def _allot_trials(connection: Connection, new: Sequence[Invoice]) -> None:
-    """An account's first trial brings credits, and no other does. The accounts must be locked."""
+    """Only an account's first trial grants credits. The accounts must be locked."""
     trials = [invoice for invoice in new if invoice.trial_line]
     had_trial = await accounts_with_trial(connection, {invoice.account for invoice in trials})
     for invoice in sorted(trials, key=lambda invoice: invoice.paid_at):

@@ -1,6 +1,6 @@
-"""Closing an account. Every step is safe to repeat, so a closing that was cut short is finished by asking again.
+"""Closing an account. Every step is safe to repeat, so an interrupted closing is finished by calling it again.
 
-The account is marked first. A checkout that is opened meanwhile then either sees the mark or is seen here.
+The account is marked closed first. A concurrent checkout then either sees the mark, or is found and expired here.
 """
 
 from datetime import datetime
@@ -26,7 +26,7 @@ from shared.subscriptions.model import ENDED
 
 _FORGOTTEN_AT_ONCE = 2000
 
-# A checkout or an invoice may name a subscription of which no event has told us yet.
+# Includes subscriptions that a checkout or an invoice names, but for which no event has arrived yet.
 _RUNNING = """
 SELECT id FROM subscriptions WHERE account = $1 AND state ->> 'status' <> ALL($2)
 UNION SELECT subscription FROM (
@@ -50,7 +50,7 @@ class LatePayment(Struct, frozen=True):
 
 
 async def close_account(runtime: Runtime, account: str) -> Account:
-    """Our own steps come before Stripe's, so that they hold even while Stripe is down."""
+    """Local steps come before calls to Stripe, so that they take effect even while Stripe is down."""
     await _expire_balance(runtime, account)
     await _revoke_access(runtime, account)
     await forget_emails(runtime.pool, account)
@@ -62,19 +62,19 @@ async def close_account(runtime: Runtime, account: str) -> Account:
         if pending := [each for each in await pending_payments(runtime.pool, account) if not each.is_top_up]:
             for payment in pending:
                 await expire_checkout(runtime, payment)
-            await _cancel_subscriptions(runtime, account)  # one of those may have been paid
+            await _cancel_subscriptions(runtime, account)  # one of those checkouts may have been paid
     return await runtime.ledger.account(account)
 
 
 async def reopen_account(runtime: Runtime, account: str) -> Account:
-    """Nothing that has ended or expired comes back. The months still to come of a paid year do."""
+    """Nothing that was cancelled or has expired is restored. The remaining months of a paid year are still granted."""
     reopened = await runtime.ledger.run(ReopenAccount(account))
     await runtime.pool.execute("DELETE FROM late_payments WHERE account = $1", account)
     return reopened
 
 
 async def late_payments(pool: Pool, *, limit: int) -> list[LatePayment]:
-    """Those that came for closed accounts and have not been refunded in full, the newest first."""
+    """Payments that arrived for closed accounts and are not fully refunded, newest first."""
     query = f"SELECT account, source, credits, arrived_at {_LATE} ORDER BY arrived_at DESC LIMIT $1"
     return [LatePayment(*row) for row in await pool.fetch(query, limit)]
 
@@ -94,7 +94,7 @@ async def _expire_balance(runtime: Runtime, account: str) -> None:
 
 
 async def _revoke_access(runtime: Runtime, account: str) -> None:
-    """Open WebSockets end too."""
+    """Revoke the account's keys and memberships. The announcement closes their open WebSockets."""
     kind, _, owner = account.partition(":")
     keys = await revoke_keys_of(runtime.pool, owner) if kind == "user" else []
     async with transaction(runtime.pool) as connection:

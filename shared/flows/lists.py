@@ -1,4 +1,4 @@
-"""Pages of an account's lists. A page past the end is answered from counts, and takes no share of the connections."""
+"""Pages of an account's lists. A page past the end is answered from counts, without taking a slot to read it."""
 
 from uuid import UUID
 
@@ -26,7 +26,7 @@ async def history_page(
     total = account.entry_counts.get(kind, 0) if kind else sum(account.entry_counts.values())
     if offset >= total and not (search and total):
         return [], total
-    # A search by dates alone may pass every entry, as a deep page does.
+    # A search by dates alone may scan every entry, so it is treated like a page at a deep offset.
     async with pages.slot(account.id, total if search and not search.reference_id else offset):
         found = await list_entries(
             pool, account.id, kind=kind, before=before, search=search, limit=limit, offset=offset

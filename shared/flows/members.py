@@ -10,14 +10,14 @@ from shared.runtime import Runtime
 async def set_member(runtime: Runtime, member: Member) -> None:
     before = await find_member(runtime.pool, member.org_id, member.user_id)
     if before and before.billing and not member.billing:
-        # Both in one transaction: once `billing` is gone, a repeat of this request could not tell that they had it.
+        # One transaction for both: once `billing` is cleared, a retry could not see that consent needs withdrawing.
         await withdraw_consent(runtime, member.user_id, org_account(member.org_id), partial(put_member, member=member))
     else:
         await put_member(runtime.pool, member)
 
 
 async def dismiss_member(runtime: Runtime, org_id: int | str, user_id: str) -> None:
-    """Their access ends first, even if the account is locked. That waits for a rule which they are saving just now."""
+    """End access first, even if the account is locked. The removal waits for any rule that the member is saving."""
     await remove_member(runtime.pool, org_id, user_id)
-    runtime.announcer.announce([org_account(org_id)])  # which closes their WebSockets
+    runtime.announcer.announce([org_account(org_id)])  # closes the member's WebSockets
     await end_consents(runtime, user_id, org_account(org_id))

@@ -1,4 +1,4 @@
-"""What workers do for notifications by the clock: warn of expiries, and keep the outbox small."""
+"""Scheduled jobs for notifications: warn of expiries, and prune the outbox."""
 
 from collections.abc import Sequence
 from datetime import timedelta
@@ -17,7 +17,7 @@ WARNING = timedelta(days=3)
 _WARNINGS_AT_ONCE = 200
 _PRUNES_AT_ONCE = 2000
 
-# As in the index `grants_to_warn_of`.
+# Must match the condition of the index `grants_to_warn_of`.
 _UNWARNED = "is_open AND is_warned IS NULL AND kind IN ('purchase', 'bonus') AND expires_at > $1"
 
 

@@ -14,19 +14,19 @@ from shared.runtime import Runtime
 from shared.subscriptions.store import IS_STALE
 
 log = structlog.get_logger()
-_WITHIN_S = 300  # for the sales, and as long for the liability
+_WITHIN_S = 300  # the time limit for reading sales, and again for the liability
 _LEASE_S = 2 * _WITHIN_S + 60
 
 
 async def close_day(runtime: Runtime) -> bool:
-    """Store the figures of the next day that is over. True if another is.
+    """Store the figures of the next finished day. True if another day is ready to close.
 
-    The first to be closed is yesterday. All before it are closed along with it, and have no liability.
+    The first run closes yesterday, along with all earlier days. Those earlier days get no liability figure.
     """
     if await _next_day(runtime) is None:
         return False
     async with lease_if_free(runtime.pool, "closing the day", _LEASE_S) as is_ours:
-        if not is_ours or (day := await _next_day(runtime)) is None:  # another worker is at it, or has just been
+        if not is_ours or (day := await _next_day(runtime)) is None:  # another worker is closing it, or just did
             return False
         snapshots = await _work_out(runtime, day)
         await save_snapshots(runtime.pool, runtime.catalog.currency, snapshots)
@@ -37,18 +37,18 @@ async def _next_day(runtime: Runtime) -> date | None:
     yesterday, last = runtime.clock.now().date() - ONE_DAY, await last_closed(runtime.pool, runtime.catalog.currency)
     if last:
         return last + ONE_DAY if last < yesterday else None
-    # After an upgrade, the workers must first find what each invoice is worth.
+    # After an upgrade, wait until the workers have revalued every stale invoice.
     return None if await runtime.pool.fetchval(f"SELECT true FROM invoices WHERE {IS_STALE} LIMIT 1") else yesterday
 
 
 async def _work_out(runtime: Runtime, day: date) -> list[DailySnapshot]:
-    """On a connection of its own, as the process's few could not spare one for minutes."""
+    """Uses its own connection: this can take minutes, and the process's small pool cannot spare one that long."""
     currency, now = runtime.catalog.currency, runtime.clock.now()
     async with open_pool(runtime.settings.database_url, 1) as pool, open_snapshot(pool, _WITHIN_S) as snapshot:
         is_first = await last_closed(snapshot.connection, currency) is None
         sales = await read_sales(snapshot, currency)
         snapshots = snapshots_from(sales, min([day, *sales.sold]) if is_first else day, day)
         snapshots[day].liability = await liability(snapshot.with_time(_WITHIN_S), sales, currency, day, now)
-    if snapshots[day].liability is None:  # with every spend since the day's end, another try would take longer still
+    if snapshots[day].liability is None:  # no retry: with more spends since the day's end, it would be slower still
         log.warning("a day is closed without its liability, which took too long to work out", day=str(day))
     return list(snapshots.values())

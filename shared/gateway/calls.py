@@ -1,4 +1,4 @@
-"""Making one call to Stripe: its turn, its metric, and its errors in our own terms."""
+"""Making one call to Stripe: wait for the rate limit, count the call, and translate its errors into ours."""
 
 import asyncio
 import re
@@ -26,7 +26,7 @@ T = TypeVar("T")
 Listed = TypeVar("Listed", bound=_Identified)
 
 _MAX_PAGES = 100
-# Stripe's errors quote part of the key, and addresses that it refuses.
+# Stripe's error messages can quote part of the API key or an e-mail address. Both are redacted.
 _KEY = re.compile(r"\b[sr]k_(test|live)_\S+")
 _EMAIL = re.compile(r"\S+@\S+")
 
@@ -63,20 +63,20 @@ async def make_call(name: str, call: Awaitable[stripe.StripeObject]) -> stripe.S
         raise StripeRefused(detail, error.http_status, param) from None
     finally:
         if iscoroutine(call):
-            call.close()  # it has not begun if we were cancelled before its turn
+            call.close()  # never started if we were cancelled while waiting for the rate limit
     metrics.STRIPE_CALLS.labels(name, "ok").inc()
     return answer
 
 
 async def body_of(name: str, call: Awaitable[stripe.StripeObject]) -> bytes:
-    """The answer as Stripe sent it, so that webhooks and answers pass through the same decoder."""
+    """The raw response body, so that webhooks and API responses pass through the same decoder."""
     response = (await make_call(name, call)).last_response
     assert response is not None
     return response.body.encode()
 
 
 async def patiently(name: str, call: Callable[[], Awaitable[stripe.StripeObject]]) -> bytes:
-    """Wait out a rate limit, which the SDK does not."""
+    """Retry with back-off after a 429, which the SDK does not do."""
     for pause_s in (0.25, 0.5, 1, 2, 4):
         try:
             return await body_of(name, call())

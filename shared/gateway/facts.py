@@ -1,6 +1,6 @@
-"""What Stripe can tell us, in our own words and the same for every API version. Times are Unix seconds.
+"""Stripe's objects as our own types, the same for every API version. Times are Unix seconds.
 
-A fact says how an object stands, never what to do about it, so hearing one twice changes nothing.
+A fact describes an object's state, never what to do about it, so merging one twice changes nothing.
 """
 
 from decimal import Decimal
@@ -19,7 +19,7 @@ EXPIRY_KEY = "creditd_expires_days"
 INSTANCE_KEY = "creditd_instance"
 TOP_UP_KEY = "creditd_top_up"
 
-MAX_EXPIRIES = 25  # in one order: Stripe takes 500 characters
+MAX_EXPIRIES = 25  # different expiries in one order: a Stripe metadata value holds at most 500 characters
 
 
 def is_invoice(payment_id: str) -> bool:
@@ -40,16 +40,16 @@ class Checkout(Struct, frozen=True):
     payment_intent: str | None = None
     subscription: str | None = None
     invoice: str | None = None
-    expiring: dict[int, int] | None = None  # those of its credits that expire, by the days they last
-    tax_cents: int = 0  # within the total
+    expiring: dict[int, int] | None = None  # the credits that expire, keyed by their lifetime in days
+    tax_cents: int = 0  # included in the total
     email: str | None = None
 
     def __repr__(self) -> str:
-        return f"Checkout({self.id}, {self.status})"  # with no e-mail, wherever it is shown
+        return f"Checkout({self.id}, {self.status})"  # keeps the e-mail address out of logs and tracebacks
 
 
 class TopUpPayment(Struct, frozen=True):
-    """The invoice by which an automatic top-up buys its pack. Only a paid one needs more than its status."""
+    """The invoice of an automatic top-up. The fields after `status` matter only once it is paid."""
 
     mode: ClassVar[Mode] = "payment"
     subscription: ClassVar[None] = None
@@ -91,7 +91,7 @@ class State(Struct, frozen=True):
     items: tuple[Item, ...]
     cancel_at_period_end: bool = False
     cancel_at: int | None = None
-    account: str | None = None  # as its metadata has it
+    account: str | None = None  # from the subscription's metadata
     trial_start: int | None = None
     trial_end: int | None = None
     collection_paused: bool = False
@@ -119,8 +119,8 @@ class InvoiceLine(Struct, frozen=True):
     end: int
     proration: bool
     credits_lines: tuple[str, ...]
-    subscription: str | None = None  # None: the invoice's own
-    shows_trial: bool = False  # the line itself says so
+    subscription: str | None = None  # None: the invoice's parent subscription
+    shows_trial: bool = False  # the line itself is marked as a trial
 
     @property
     def bills_nothing(self) -> bool:
@@ -132,13 +132,13 @@ class Amounts(Struct, frozen=True, omit_defaults=True):
     """How an invoice was covered. Its customer's Stripe balance is applied when it is issued."""
 
     issued_at: int
-    owed_cents: int  # its total, less credit notes before payment
-    due_cents: int  # what that left to collect after the balance
+    owed_cents: int  # the total, less credit notes issued before payment
+    due_cents: int  # what was left to collect after the customer's balance was applied
     overpaid_cents: int = 0
-    credit_before_cents: int = 0  # on the balance
+    credit_before_cents: int = 0  # credit on the customer's Stripe balance
     credit_after_cents: int = 0
     number: str = ""  # orders a customer's invoices within one second
-    tax_cents: int = 0  # within its total
+    tax_cents: int = 0  # included in the total
 
     @property
     def from_balance_cents(self) -> int:
@@ -151,8 +151,8 @@ class Amounts(Struct, frozen=True, omit_defaults=True):
 
 class PaidInvoice(Struct, frozen=True):
     id: str
-    subscription: str | None  # its parent. It may carry lines of the customer's other subscriptions too
-    account: str | None  # the parent's
+    subscription: str | None  # the parent. An invoice may also have lines of the customer's other subscriptions
+    account: str | None  # from the parent subscription's metadata
     customer: str | None
     total_cents: int
     currency: str
@@ -161,10 +161,10 @@ class PaidInvoice(Struct, frozen=True):
     lines: tuple[InvoiceLine, ...]
     has_more_lines: bool
     amounts: Amounts | None = None
-    continues: bool = False  # it renews or changes its subscription, and does not open it
+    continues: bool = False  # the invoice renews or changes its subscription, rather than starting it
 
     def account_of(self, subscription: str) -> str | None:
-        """An invoice has a copy of its parent's metadata, and of no other subscription's."""
+        """The account, if this is the parent subscription. An invoice carries no other subscription's metadata."""
         return self.account if subscription == self.subscription else None
 
     def lines_by_subscription(self) -> dict[str, list[InvoiceLine]]:
@@ -192,7 +192,7 @@ class InvoicePayment(Struct, frozen=True):
 
 
 class Charged(Struct, frozen=True):
-    """What a PaymentIntent came to in one currency: ours, or the one that its buyer was shown."""
+    """A PaymentIntent's amount in one currency: ours, or the one that the buyer was shown."""
 
     id: str
     currency: str
@@ -209,11 +209,11 @@ class Reversal(Struct, frozen=True):
     status: str
     created: int
     as_of: int
-    currency: str | None = None  # None: its payment's
+    currency: str | None = None  # None: the same as the payment's
 
 
 class RefundedCharge(Struct, frozen=True):
-    """A running total. It hides refunds that failed, so it only tells whether we know of them all."""
+    """A charge's refunded total. It omits failed refunds, so it only shows whether we know of every refund."""
 
     id: str
     payment_intent: str
@@ -244,29 +244,29 @@ Fact = (
 
 
 class FactBatch(Struct, frozen=True):
-    """The facts of one event, its subject first. If `asked`, Stripe's API has filled in what it could."""
+    """The facts of one event, the main object first. `asked` means that gaps were filled in from Stripe's API."""
 
     facts: tuple[Fact, ...]
     event_id: str | None = None
     asked: bool = False
-    unknown_to_stripe: bool = False  # it was asked, and knows of no invoice that the subject's PaymentIntent paid
+    unknown_to_stripe: bool = False  # Stripe was asked, and knows of no invoice paid by the PaymentIntent
 
 
 class Decline(Struct, frozen=True):
-    reason: str  # Stripe's
+    reason: str  # Stripe's decline code
     is_final: bool
 
     @property
     def asks_for_customer(self) -> bool:
-        """To authenticate, which says nothing against the card."""
+        """Whether the bank wants the customer to authenticate. That does not count against the card."""
         return self.reason == "authentication_required"
 
 
 class TopUpInvoice(Struct, frozen=True):
-    """An invoice as it stands."""
+    """The current state of a top-up's invoice in Stripe."""
 
     id: str
-    status: str  # Stripe's, or `deleted`
+    status: str  # Stripe's status, or `deleted`
     customer: str | None = None
     card: str | None = None
     lines: tuple[int, ...] = ()  # their amounts
@@ -274,6 +274,6 @@ class TopUpInvoice(Struct, frozen=True):
     url: str | None = None  # where the customer can pay it
     is_processing: bool = False
     needs_action: bool = False
-    declines: tuple[Decline, ...] = ()  # of its own card, the oldest first
+    declines: tuple[Decline, ...] = ()  # declines of `card`, oldest first
     is_paid_by_card: bool = False
     facts: tuple[Fact, ...] = ()  # once it is paid

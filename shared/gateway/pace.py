@@ -10,7 +10,7 @@ from redis.asyncio import Redis
 from shared.config.settings import USUAL_CALLS_PER_S
 from shared.redis.client import REDIS_ERRORS
 
-# Books the next free moment by Redis's clock, and returns the milliseconds until then.
+# Reserves the next free time slot by Redis's clock, and returns the milliseconds until then.
 _BOOK = """
 local time = redis.call('TIME')
 local now = time[1] * 1000 + math.floor(time[2] / 1000)
@@ -24,7 +24,7 @@ _pacer: ContextVar[tuple[Redis, int] | None] = ContextVar("pacer", default=None)
 
 @contextmanager
 def paced(redis: Redis, calls_per_s: int = USUAL_CALLS_PER_S) -> Iterator[None]:
-    """Calls to Stripe within the block wait for their turn. The rate is for all workers together."""
+    """Rate-limit the calls to Stripe within the block. All workers share the one rate."""
     token = _pacer.set((redis, calls_per_s))
     try:
         yield
@@ -35,6 +35,6 @@ def paced(redis: Redis, calls_per_s: int = USUAL_CALLS_PER_S) -> Iterator[None]:
 async def wait_for_rate_limit() -> None:
     if pacer := _pacer.get():
         redis, calls_per_s = pacer
-        with suppress(*REDIS_ERRORS):  # without Redis, no further job starts
+        with suppress(*REDIS_ERRORS):  # safe to skip: while Redis is down, no new job starts
             wait_ms = await redis.register_script(_BOOK)(["creditd:stripe:turn"], [1000 // calls_per_s])
             await asyncio.sleep(wait_ms / 1000)

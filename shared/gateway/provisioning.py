@@ -1,4 +1,4 @@
-"""What stands in a Stripe account before anything is sold: products, prices, a portal and a webhook endpoint."""
+"""What a Stripe account needs before anything is sold: products, prices, a portal and a webhook endpoint."""
 
 from collections.abc import AsyncIterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, cast
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from stripe._v1_services import V1Services
     from stripe.params import WebhookEndpointUpdateParams
 
-_MARK = "creditd_setup"  # the metadata key of what we have made. Its value says what the object was made for
+_MARK = "creditd_setup"  # the metadata key on objects that we create. Its value is the object's purpose
 _ADOPTED = "adopted"
 
 
@@ -102,7 +102,7 @@ class Provisioning:
         await body_of("products.update", call)
 
     async def prices(self, product_id: str) -> list[Price]:
-        """Those on sale, and then the archived ones, which Stripe lists only when asked."""
+        """Active prices, then archived ones, which Stripe lists only when asked."""
         return [price for active in (True, False) async for price in self._prices(product_id, active)]
 
     def _prices(self, product_id: str, active: bool) -> AsyncIterator[Price]:
@@ -119,7 +119,7 @@ class Provisioning:
                 "unit_amount": cents,
                 "recurring": {"interval": "year" if cycle == "yearly" else "month"},
                 "tax_behavior": tax_behavior,
-                "lookup_key": f"{product_id}_{cycle}_{cents}_{currency}_{tax_behavior}",  # no second price can have it
+                "lookup_key": f"{product_id}_{cycle}_{cents}_{currency}_{tax_behavior}",  # unique, so no duplicates
                 "metadata": self._mark(cycle),
             }
         )
@@ -171,7 +171,7 @@ class Provisioning:
         return [endpoint async for endpoint in listed]
 
     async def create_endpoint(self, url: str, event_types: Sequence[str], idempotency_key: str) -> NewEndpoint:
-        """It is marked with the key, as only a repeat of this call can bring its secret again."""
+        """The idempotency key is kept in the metadata, because only a repeat of this call returns the secret again."""
         call = self._api.webhook_endpoints.create_async(
             {
                 "url": url,

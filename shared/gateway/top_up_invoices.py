@@ -1,4 +1,4 @@
-"""The one-off invoices by which top-ups are charged. Nothing here happens by itself: Stripe never advances them."""
+"""The one-off invoices that charge top-ups. Auto-advance is off, so Stripe never finalises or retries them itself."""
 
 from collections.abc import AsyncIterator, Mapping
 from typing import TYPE_CHECKING
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from stripe._v1_services import V1Services
     from stripe.params import InvoiceItemCreateParams
 
-# Networks forbid a retry after these, or it cannot succeed. Stripe's advice, where it gives any, says the same.
+# After these advice codes and decline reasons, card networks forbid a retry, or a retry cannot succeed.
 _FINAL_ADVICE = frozenset({"do_not_try_again", "confirm_card_data"})
 _FINAL_REASONS = frozenset(
     """card_not_supported currency_not_supported expired_card fraudulent highest_risk_level incorrect_number
@@ -68,7 +68,7 @@ class TopUpInvoices:
     async def draft(
         self, top_up: str, customer: str, card: str, currency: str, metadata: Mapping[str, str], key: str
     ) -> TopUpInvoice:
-        """With none of the customer's coupons or pending items, and no tax by a default of the Stripe account's."""
+        """Create a draft without the customer's coupons and pending items, or the Stripe account's tax default."""
         call = self._api.invoices.create_async(
             {
                 "customer": customer,
@@ -105,7 +105,7 @@ class TopUpInvoices:
         await body_of("invoices.finalize", call)
 
     async def pay(self, invoice: TopUpInvoice, key: str) -> None:
-        assert invoice.card is not None  # or Stripe would take another of the customer's
+        assert invoice.card is not None  # otherwise Stripe would charge another of the customer's cards
         call = self._api.invoices.pay_async(
             invoice.id, {"payment_method": invoice.card, "off_session": True}, {"idempotency_key": key}
         )
@@ -120,7 +120,7 @@ class TopUpInvoices:
     # Asking
 
     async def find_draft(self, top_up: str, customer: str) -> str | None:
-        """One whose answer was lost. Stripe's search would lag, and its list does not."""
+        """Find a draft whose creation response was lost. This lists invoices, because Stripe's search lags behind."""
         drafts = pages(
             "invoices.list",
             lambda page: self._api.invoices.list_async(page | {"customer": customer, "status": "draft"}),
@@ -169,7 +169,7 @@ class TopUpInvoices:
         return read_answer(await body_of("invoices.retrieve", call), _Invoice)
 
     async def _declines(self, intents: list[Link], card: str | None) -> tuple[Decline, ...]:
-        """From the charges, as an invoice's own count leaves out the attempts that we ask for."""
+        """Read declines from the charges, because an invoice's own count omits attempts made through the API."""
         declines = []
         for intent in (each for each in intents if isinstance(each, shapes.Expanded) and each.latest_charge):
             async for charge in self._charges(intent.id):

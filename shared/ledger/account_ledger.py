@@ -1,9 +1,8 @@
 """The ledger's rules, on one account in memory. Nothing here reads a database or a clock.
 
 Every method leaves three things true:
-
     balance = what remains in grants + held
-    deficit = the takings that are still owed
+    deficit = the sum of the debts, which are the clawbacks that have no grant
     there is a deficit only while nothing is available
 """
 
@@ -29,11 +28,11 @@ from shared.ledger.model import (
 )
 from shared.ledger.movements import Movements, in_spending_order, total
 
-MAX_DEBTS = 32  # past these, overdrafts share one, so that an account's debts stay quick to load and to pay
+MAX_DEBTS = 32  # beyond this many, new overdrafts are added to the newest one, so debts stay quick to load and pay
 
 
 class AccountLedger(Movements):
-    """An account, with as many of its grants, holds and takings as the work in hand needs."""
+    """One account, with only those of its grants, holds and clawbacks that the current work needs."""
 
     # Credits in
 
@@ -51,7 +50,7 @@ class AccountLedger(Movements):
         return entry, grant
 
     def purchase(self, amounts: Mapping[datetime | None, int], cause: Cause, source: str) -> None:
-        """One entry, and a grant for each expiry. The last has the entry's id, and the others' come just before it."""
+        """Post one entry, and a grant for each expiry. The last grant has the entry's id; the rest sort just before."""
         ids = []
         for _ in range(len(amounts) - 1):
             self.account.last_entry = new_id(self.now, self.account.last_entry)
@@ -85,7 +84,7 @@ class AccountLedger(Movements):
         return self._post(kind, -amount, cause, portions=portions if kind == "consumption" else None)
 
     def _consume(self, pinned: GrantAmounts, more: int, cause: Cause) -> Entry:
-        """Spend what a hold had pinned, and `more` as far as it is available. The rest is owed."""
+        """Spend the credits `pinned` by a hold, plus `more`. Any part of `more` that is not available becomes debt."""
         drawn = self._draw(min(more, self.account.available))
         portions = pinned + [(grant.id, part) for grant, part in drawn]
         owed = more - total(drawn)
@@ -95,7 +94,7 @@ class AccountLedger(Movements):
         return self._post("consumption", -taken, cause, portions=portions, owed=owed or None, debt=debt)
 
     def _owe(self, amount: int) -> str:
-        """Returns the source under which it is owed."""
+        """Record an overdraft. Returns the `source` of the debt that it is recorded under."""
         self.account.deficit += amount
         debts = [each for each in self.clawbacks.values() if each.grant_id is None and each.amount]
         overdrafts = [debt for debt in debts if debt.source.startswith(OVERDRAFT)]
@@ -111,13 +110,13 @@ class AccountLedger(Movements):
     # Undoing a spend
 
     def undo(self, spend: Entry, amount: int, undone: int, cause: Cause) -> Entry:
-        """Return some of a spend, after `undone` that was returned before. What it took last goes back first.
+        """Return `amount` of a spend, of which `undone` was returned before. Credits taken last are returned first.
 
-        A spend of 12 took 10 from a grant and owed 2. Undoing 5 cancels the 2, or refills whatever has paid them
-        since, and puts 3 back in the grant.
+        A spend of 12 took 10 from a grant and owed 2. Undoing 5 cancels the debt of 2 (or refills the grants that have
+        since paid it), and puts 3 back in the grant.
         """
         undoing = {"undoes": spend.id, "undoes_all": undone + amount == spend.cost}
-        if spend.portions is None:  # with no record of its grants, these credits never expire
+        if spend.portions is None:  # the spend has no record of its grants, so make a new one with no expiry
             entry = self._post("consumption", amount, cause, **undoing)
             expires_at = self.now if self.account.has_forfeited(spend) else None
             self._open_grants(entry, cause, None, {entry.id: (amount, expires_at)})
@@ -135,15 +134,16 @@ class AccountLedger(Movements):
         entry = self._post("consumption", amount, cause, **undoing)
         self._post_paydown(forgiven, cause)
         swapped = refilled
-        while swapped := self._swap_back(swapped):  # what a refund took may have been refunded in its turn
+        while swapped := self._swap_back(swapped):  # a grant refilled by a swap may itself have been refunded
             refilled += swapped
         self._receive(refilled, self.now, cause)
         return entry
 
     def _swap_back(self, refilled: Sequence[Grant]) -> list[Grant]:
-        """A refund that found its own credits spent took others instead. Those go back, and it takes its own.
+        """Move clawbacks onto the refilled grants that they were meant for. Returns the grants that this refills.
 
-        Returns the grants that this refills. What a refund still owes comes first.
+        If a refunded purchase was already spent, the refund took credits from other grants. Once the purchase's own
+        grant is refilled, the refund takes from it and gives the others back. The refund's unpaid debt has priority.
         """
         others = []
         paid_for = {grant for grant in refilled if grant.source}
@@ -181,9 +181,9 @@ class AccountLedger(Movements):
         self._look_again_by(expires_at)
 
     def capture(self, hold: Hold, amount: int, cause: Cause) -> Entry:
-        """Spend part or all of a hold, whatever has become of its grants, and release the rest.
+        """Spend part or all of a hold, even if its grants have since expired or been refunded, and release the rest.
 
-        What goes beyond the hold is overdrawn, as is all of it once the hold has timed out.
+        Any amount beyond the hold is spent with overdraft allowed. So is the whole amount if the hold has timed out.
         """
         pinned, more = [], amount
         for grant_id, portion in hold.portions if hold.status == "active" else ():
@@ -214,7 +214,10 @@ class AccountLedger(Movements):
     # Reversals
 
     def take_back(self, amount: int, reason: ClawbackReason, own: Sequence[Sequence[Grant]], cause: Cause) -> None:
-        """Take from each group of `own` grants, first what expired unspent; then from any; and owe the rest."""
+        """Claw back `amount`, taking first from each group of `own` grants, then from any grant. The rest becomes debt.
+
+        Within a group, credits that expired unspent are taken first, which costs the customer nothing.
+        """
         parts = []
         if reason.is_reversal:
             self.reversed[cause.reference_id or reason.source] += amount
@@ -239,7 +242,7 @@ class AccountLedger(Movements):
             self._post("refund_deficit", 0, replace(cause, description=text))
 
     def restore(self, amount: int, source: str, cause: Cause) -> int:
-        """Undo up to `amount` of a payment's reversals, dearest first. Returns what was never taken."""
+        """Undo up to `amount` of a payment's reversals, debts first. Returns the part that was never clawed back."""
         clawbacks = [each for each in self.clawbacks.values() if each.source == source and each.is_reversal]
         before = sum(clawback.amount for clawback in clawbacks)
         self.reversed[cause.reference_id or source] -= min(amount, before)
@@ -251,7 +254,7 @@ class AccountLedger(Movements):
         return max(0, amount - before)
 
     def _put_back(self, clawbacks: Sequence[Clawback], amount: int) -> tuple[int, int, list[Grant]]:
-        """What is owed first, and what had expired last. Returns what was forgiven, what was returned, and where to."""
+        """Undo clawbacks: debts first, expired credits last. Returns (debt forgiven, credits returned, grants)."""
         forgiven = returned = 0
         refilled = []
         for clawback in sorted(clawbacks, key=lambda t: (t.grant_id is None, not t.was_lapsed, t.id), reverse=True):
@@ -271,7 +274,7 @@ class AccountLedger(Movements):
         return forgiven, returned, refilled
 
     def _give_back(self, grant: Grant, amount: int) -> None:
-        """A grant that was empty when its account was closed expires now, as it would have then."""
+        """Refill a grant. If it predates the account's closing, expire it: closing skipped it because it was empty."""
         if self.account.has_forfeited(grant) and not grant.expired_by(self.now):
             grant.expires_at, grant.good_until = self.now, None
         self._refill(grant, amount)
@@ -294,7 +297,7 @@ class AccountLedger(Movements):
             self._look_again_by(expires_at)
 
     def revive(self, grant: Grant, cause: Cause) -> None:
-        """Undo an expiry that came too soon, for want of news. The grant must have its later expiry already."""
+        """Undo an expiry that happened because Stripe's event came late. Set the grant's later expiry first."""
         amount, grant.lapsed = grant.lapsed, 0
         self._refill(grant, amount)
         self._post("expiration", amount, cause)
@@ -303,14 +306,14 @@ class AccountLedger(Movements):
     # Closing
 
     def close(self) -> None:
-        """Release the holds, and expire what the account had when it was first closed, as far as they are loaded."""
+        """Release the loaded holds, and expire the loaded grants that predate the account's first closing."""
         account, self.is_marked = self.account, True
         if account.closed_at is None:
             account.closed_at, account.closed_entry = self.now, account.last_entry
         for hold in [hold for hold in self.holds.values() if hold.status == "active"]:
             self.release(hold)
         for grant in [grant for grant in self.grants.values() if grant.remaining and account.has_forfeited(grant)]:
-            grant.good_until = None  # so that no news of its plan revives it
+            grant.good_until = None  # so that a later subscription event cannot revive the grant
             self.set_expiry(grant, self.now)
 
     def reopen(self) -> None:

@@ -9,9 +9,9 @@ from shared.ledger.account_ledger import AccountLedger
 from shared.ledger.model import Account, Cause
 from shared.postgres.database import Reader
 
-ALLOWANCE = "allowance"  # its entries' reference type
+ALLOWANCE = "allowance"  # the `reference_type` of allowance entries
 
-Subscribed = Callable[[Reader, Collection[str]], Awaitable[set[str]]]  # which of these have a live subscription
+Subscribed = Callable[[Reader, Collection[str]], Awaitable[set[str]]]  # returns the accounts with a live subscription
 
 
 class Allowances:
@@ -20,7 +20,7 @@ class Allowances:
         self._subscribed = subscribed
 
     def is_unclaimed(self, account: Account, now: datetime) -> bool:
-        """Whether it would get this period's allowance, but for a subscription."""
+        """Whether the account is still due this period's allowance, assuming that it has no subscription."""
         if account.closed_at or (account.allowance_until and now < account.allowance_until):
             return False
         return self._terms.organisations or account.id.startswith("user:")
@@ -30,7 +30,7 @@ class Allowances:
         return [account not in subscribed for account in accounts]
 
     async def look_up(self, reader: Reader, books: Iterable[AccountLedger]) -> None:
-        """The accounts are locked, and each remembers its last period, so that none gets one twice."""
+        """Set `allowance_due`. Each account's row records its last period, so no account gets an allowance twice."""
         if unclaimed := {book.account.id: book for book in books if self.is_unclaimed(book.account, book.now)}:
             for account in unclaimed.keys() - await self._subscribed(reader, unclaimed):
                 unclaimed[account].allowance_due = self._terms.credits * ONE
@@ -43,7 +43,7 @@ class Allowances:
             grant.is_warned, book.account.allowance_until, book.allowance_due = True, end, 0
 
     def _period(self, now: datetime) -> tuple[str, datetime]:
-        """Its name and its end, by the UTC calendar."""
+        """The current period's name and end, by the UTC calendar."""
         today = now.astimezone(UTC).date()
         if self._terms.every == "day":
             return today.isoformat(), datetime.combine(today + timedelta(days=1), time(), UTC)

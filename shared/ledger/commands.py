@@ -17,7 +17,10 @@ MAX_HOLD_S = 7 * 24 * 3600
 
 
 class Spend(Struct, frozen=True):
-    """A cost that cannot be priced is refused only here, so that a repeat is answered whatever the catalog says now."""
+    """Spend credits. If the cost could not be priced, `refusal` carries the error and `apply` raises it.
+
+    Refusing that late means that a retry still gets its first answer, even if the catalog has changed since.
+    """
 
     account: str
     attempt: IdempotencyKey
@@ -27,7 +30,7 @@ class Spend(Struct, frozen=True):
     refusal: Problem | None = None
 
     def to_draw(self, book: AccountLedger) -> int:
-        """The most that it would take from grants if it ran now, which is how much of them must be loaded."""
+        """The most credits that this command would take from grants. Enough grants must be loaded to cover them."""
         return self.amount if book.account.can_afford(self.amount, overdraw=self.overdraw) else 0
 
     def apply(self, book: AccountLedger) -> Entry:
@@ -35,7 +38,7 @@ class Spend(Struct, frozen=True):
             raise self.refusal
         if self.overdraw:
             _bound_deficit(book, self.amount)
-        book.is_wanting |= self.amount > 0  # also if it is refused
+        book.is_wanting |= self.amount > 0  # even a refused spend may trigger a top-up
         return book.spend("consumption", self.amount, self.cause, overdraw=self.overdraw)
 
 
@@ -48,7 +51,7 @@ class UndoSpend(Struct, frozen=True):
     account: str
     attempt: IdempotencyKey
     spend: Entry
-    amount: int | None  # None: all that is left of it
+    amount: int | None  # None: all of the spend that is not yet undone
     key_id: int | None = None
 
     def apply(self, book: AccountLedger) -> Entry:
@@ -98,7 +101,7 @@ class GrantCredits(Struct, frozen=True):
 
 
 class GrantBonus(Struct, frozen=True):
-    """A bonus from the catalog. One that has left it is refused only here, so that a repeat is still answered."""
+    """Grant a catalog bonus. An unknown one is refused only in `apply`, so a retry still gets its first answer."""
 
     account: str
     attempt: IdempotencyKey
@@ -108,7 +111,7 @@ class GrantBonus(Struct, frozen=True):
 
     @property
     def first_claim(self) -> IdempotencyKey:
-        """A key of our own, under which the account's first claim is kept for good."""
+        """An internal idempotency key that permanently records the first time the account got this bonus."""
         return IdempotencyKey.of(self.account, "first claim", self.name, None)
 
     @property
@@ -139,7 +142,7 @@ class PlaceHold(Struct, frozen=True):
     feature: str | None = None
     member_id: str | None = None
     meter: str | None = None
-    refusal: Problem | None = None  # as for a spend
+    refusal: Problem | None = None  # a pricing error, as in `Spend`
 
     def to_draw(self, book: AccountLedger) -> int:
         return self.amount if book.account.can_afford(self.amount) else 0
@@ -169,15 +172,15 @@ class ExtendHold(Struct, frozen=True):
 class CaptureHold(Struct, frozen=True):
     account: str
     hold_id: UUID
-    amount: int | None  # None: all of it
+    amount: int | None  # None: the whole hold
     key_id: int | None = None
     overdraw: bool = False
     meter: str | None = None
     units: Units | None = None
-    refusal: Problem | None = None  # as for a spend
+    refusal: Problem | None = None  # a pricing error, as in `Spend`
 
     def to_draw(self, book: AccountLedger) -> int:
-        """Only an overdraft goes beyond the hold, whose own grants are loaded with it."""
+        """The hold's own grants are loaded with it, so only a capture that may overdraw needs more."""
         hold = book.holds.get(self.hold_id)
         return self._amount(hold) if hold and self.overdraw else 0
 
@@ -206,7 +209,7 @@ class CaptureHold(Struct, frozen=True):
         return book.capture(hold, amount, cause)
 
     def repeats(self, hold: Hold, first: Entry) -> Entry:
-        """The same units are the same capture, though their rates may have changed."""
+        """Answer a repeated capture. A metered one is compared by units and not by cost, as rates may have changed."""
         is_metered_alike = self.units == first.units and self.meter in (None, hold.meter)
         if not (self._amount(hold) == first.cost if self.units is None else is_metered_alike):
             raise Conflict("hold_captured", f"The hold was already captured, for {format_credits(first.cost)}.")
@@ -230,7 +233,7 @@ class ReleaseHold(Struct, frozen=True):
 
 
 class ApplyExpiries(Struct, frozen=True):
-    """Nothing but what locking an account does anyway: posting what has fallen due."""
+    """Post the expiries that are due. Loading an account already does that, so `apply` has nothing to do."""
 
     account: str
 
@@ -239,7 +242,7 @@ class ApplyExpiries(Struct, frozen=True):
 
 
 class ApplyAllowance(ApplyExpiries, frozen=True):
-    """The same, for the app or the user: that brings the allowance."""
+    """Like `ApplyExpiries`, but it counts as use of the account, which also posts the free allowance."""
 
 
 class CloseAccount(Struct, frozen=True):

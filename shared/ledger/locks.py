@@ -18,7 +18,7 @@ _WATCHED_AT_ONCE = 1000
 
 
 async def find_locked(pool: Pool, accounts: Collection[str]) -> dict[str, str]:
-    """Those whose rows are locked at this moment, each with the transaction that has it."""
+    """The accounts whose rows are locked at this moment, each with the id of the transaction that holds the lock."""
     rows = await pool.fetch(
         """SELECT id, xmax::text FROM accounts WHERE id = ANY($1)
            AND id <> ALL(ARRAY(SELECT id FROM accounts WHERE id = ANY($1) FOR NO KEY UPDATE SKIP LOCKED))""",
@@ -28,14 +28,14 @@ async def find_locked(pool: Pool, accounts: Collection[str]) -> dict[str, str]:
 
 
 class LockWatch:
-    """Waits for accounts' locks, holding no connection. However many are waited for, one query at a time asks."""
+    """Waits for account locks without holding a connection. All waiters share one polling query at a time."""
 
     def __init__(self, pool: Pool) -> None:
         self._pool = pool
         self._holders: Batcher[str, str | None] = Batcher(self._find_holders, limit=_WATCHED_AT_ONCE)
 
     async def comes_free(self, account: str, within_s: float) -> bool:
-        """Whether its lock is let go in time. A busy account's passes from hand to hand."""
+        """Whether the current holder releases the lock in time. A new holder counts too: the account is just busy."""
         ends_at, first = time.monotonic() + within_s, await self._holders.submit(account)
         while first is not None and time.monotonic() < ends_at:
             await asyncio.sleep(_POLL_S)
@@ -53,9 +53,9 @@ class LockWatch:
 async def sweep_around_stalls(
     pool: Pool, run: Callable[[Sequence[Item], bool], Awaitable[object]], items: Sequence[tuple[str, Item]]
 ) -> bool:
-    """Routine work, for pairs of an account and an item. `run` is told whether it runs alone.
+    """Call `run(items, alone)` for background work on (account, item) pairs. Returns True if any item was done.
 
-    An item whose account is locked is left for the next sweep. True if any was done.
+    If the batch stalls, each item is retried alone. Items of locked accounts are left for the next sweep.
     """
     try:
         await sweep(lambda part: run(part, False), [item for _, item in items])

@@ -20,9 +20,9 @@ EntryType = Literal[
 ]
 HoldStatus = Literal["active", "captured", "released", "expired"]
 Units = dict[str, int | str]  # a count that is not whole is a decimal string
-GrantAmounts = list[tuple[UUID, int]]  # of grants, in spending order
+GrantAmounts = list[tuple[UUID, int]]  # (grant id, amount), in spending order
 
-OVERDRAFT = "overdraft:"  # begins the source of takings that are owed for spends
+OVERDRAFT = "overdraft:"  # the prefix of a clawback's `source` when the debt comes from a spend
 
 # Grants are spent in the order of these fields: the soonest to expire first, and then the oldest. None comes last.
 SPENDING_ORDER = ("expires_at", "id")
@@ -40,7 +40,7 @@ class Account(Struct, omit_defaults=True):
     allowance_until: datetime | None = None
     closed_at: datetime | None = None
     closed_entry: UUID | None = None
-    sequence: int | None = None  # these three are what notifications have told of it
+    sequence: int | None = None  # this field and the next two record what the app was last notified of
     level: str | None = None
     subscription_told: str | None = None
 
@@ -52,12 +52,12 @@ class Account(Struct, omit_defaults=True):
         return overdraw or amount <= self.available
 
     def has_forfeited(self, record: "Grant | Entry") -> bool:
-        """Whether it is closed, and this is from before that."""
+        """Whether the account is closed and the grant or entry dates from before the closing."""
         return self.closed_entry is not None and record.id <= self.closed_entry
 
 
 class Cause(Struct, frozen=True):
-    """Why an entry is posted, and on whose word."""
+    """Why an entry is posted, and which event, API key or member caused it."""
 
     description: str
     reference_type: str | None = None
@@ -86,14 +86,14 @@ class Entry(Struct, frozen=True, omit_defaults=True):
     member_id: str | None = None
     units: Units | None = None
     owed: int | None = None
-    debt: str | None = None  # the source of the takings for what it owed
-    portions: GrantAmounts | None = None  # None: it is no spend, or the first release posted it
+    debt: str | None = None  # the `source` of the clawbacks that record `owed`
+    portions: GrantAmounts | None = None  # the grants drawn on. None: not a spend, or posted by the first release
     undoes: UUID | None = None
     undoes_all: bool | None = None
 
     @property
     def cost(self) -> int:
-        """Of a spend: what it took, and what it owed."""
+        """A spend's full cost: the credits that it took plus the credits that it owed."""
         return (self.owed or 0) - self.amount
 
 
@@ -116,19 +116,19 @@ class Grant(Struct, eq=False, omit_defaults=True):
 
 
 class ClawbackReason(Struct, frozen=True):
-    """On whose behalf credits are taken back: a reversed payment, an invoice for a downgrade, or an overdraft."""
+    """Why credits are taken back: a reversed payment, an invoice for a downgrade, or an overdraft."""
 
     source: str
     is_reversal: bool = True
     month: int | None = None
 
     def is_on(self, grant: Grant) -> bool:
-        """Whether these are the very credits that it is about."""
+        """Whether the grant came from the same payment, or is for the same subscription month."""
         return grant.source == self.source or (self.month is not None and grant.month == self.month)
 
 
 class Clawback(Struct, eq=False):
-    """Credits taken back for a claim: from a grant, or as deficit if there is none."""
+    """Credits taken back from a grant or, if `grant_id` is None, still owed. The SQL table is `takings`."""
 
     id: UUID
     account: str
@@ -160,12 +160,12 @@ class Hold(Struct, eq=False, omit_defaults=True):
 
 
 def first_id_at(moment: datetime) -> UUID:
-    """No id that is made from this moment on sorts before this one."""
+    """A lower bound for every id that is made at or after `moment`."""
     return UUID(int=max(0, int(moment.timestamp() * 1000)) << 80)
 
 
 def new_id(now: datetime, after: UUID | None = None) -> UUID:
-    """A UUIDv7 that sorts after `after`, even within its millisecond or by a clock that is behind."""
+    """A UUIDv7 that sorts after `after`, even if both share a millisecond or this clock is behind."""
     bits = random.getrandbits(73)  # ids must differ, but need not be secret
     # The top random bit of the low half stays 0, which leaves room to count up without a carry.
     value = int(now.timestamp() * 1000) << 80 | 7 << 76 | bits >> 61 << 64 | 2 << 62 | bits & 2**61 - 1

@@ -1,4 +1,4 @@
-"""The few ways in which credits move within one account. `Book` makes the ledger's rules out of them."""
+"""The basic ways in which credits move within one account. `AccountLedger` builds the ledger's rules on them."""
 
 from collections import defaultdict, deque
 from collections.abc import Iterable, Sequence
@@ -31,7 +31,7 @@ Parts = list[tuple[Grant, int]]
 
 
 class Stage(NamedTuple):
-    """One change among those that share a transaction. No app ever sees the balances between its entries."""
+    """The entries of one change within a shared transaction. Apps only see the balance after the last of them."""
 
     entries: list[Entry]
     after: Account
@@ -44,26 +44,26 @@ class Movements:
         self.grants: dict[UUID, Grant] = {}
         self.holds: dict[UUID, Hold] = {}
         self.clawbacks: dict[UUID, Clawback] = {}
-        self.undone: dict[UUID, int] = defaultdict(int)  # of each spend
+        self.undone: dict[UUID, int] = defaultdict(int)  # credits already returned, by spend id
         self.entries: list[Entry] = []
         self.changed: set[Grant | Hold | Clawback] = set()
         self.is_marked = False  # the account's own row has changed, with or without an entry
-        self.paid_while_closed: dict[str, int] = defaultdict(int)  # by source
-        self.overdrafts_paid = 0  # the part of the paydowns that was for spends
-        self.reversed: dict[str, int] = defaultdict(int)  # taken back for each payment; negative if it was given back
-        self.allowance_due = 0  # what its next use will bring, if it has been looked up
-        self.is_wanting = False  # it may be topped up though its balance did not fall
-        self.opening_balance = account.balance if account.last_entry else None  # None: it is new
+        self.paid_while_closed: dict[str, int] = defaultdict(int)  # credits granted to a closed account, by source
+        self.overdrafts_paid = 0  # the part of the deficit paydowns that was for overdrafts
+        self.reversed: dict[str, int] = defaultdict(int)  # credits clawed back, by payment; negative if given back
+        self.allowance_due = 0  # the free credits that the account's next use will grant, once looked up
+        self.is_wanting = False  # check for a top-up even if the balance did not fall
+        self.opening_balance = account.balance if account.last_entry else None  # None: a new account
         self.stages: list[Stage] = []
-        self._staged = 0  # entries
+        self._staged = 0  # how many entries already belong to a stage
         self._last_clawback: UUID | None = None
-        self._queue: deque[Grant] = deque()  # in spending order,
-        self._queued = -1  # while this is the number of grants, and none has been refilled or has a new expiry
+        self._queue: deque[Grant] = deque()  # a cache of the grants in spending order
+        self._queued = -1  # len(grants) when the cache was built; a refill or a new expiry resets it to -1
 
     # What an app can see
 
     def with_allowance(self) -> Account:
-        """A copy, as the app would find it: with any allowance that is due."""
+        """A copy of the account as the app would see it, including any allowance that is due."""
         account = self.account
         paid = min(account.deficit, self.allowance_due)
         return replace(account, balance=account.balance + self.allowance_due - paid, deficit=account.deficit - paid)
@@ -95,10 +95,10 @@ class Movements:
         return part
 
     def _receive(self, grants: Sequence[Grant], at: datetime, cause: Cause) -> None:
-        """Credits have come into these grants. They pay what is owed, oldest first, before anything else.
+        """Use credits that just entered these grants to pay debts, oldest debt first.
 
-        A claim takes its own grant's first. Those of an expired grant pay no other: they were never spent, so
-        taking them back must cost nothing. The rest of them expire.
+        Each debt draws first on the grants that it is about. An expired grant pays only such debts: its credits were
+        never spent, so clawing them back must cost the customer nothing. What is left in an expired grant then expires.
         """
         if self.account.deficit:
             self._post_paydown(self._pay_debts(grants, at), cause)
@@ -156,7 +156,7 @@ class Movements:
         return parts
 
     def _draw_from_queue(self, queue: deque[Grant], amount: int) -> Parts:
-        """Grants leave the queue once they are empty, so many draws together pass each grant once."""
+        """Empty grants are dropped from the queue, so that later draws do not scan them again."""
         parts = self._draw_from(queue, amount)
         while queue and not queue[0].remaining:
             queue.popleft()

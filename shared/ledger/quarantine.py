@@ -1,4 +1,4 @@
-"""Accounts that have stalled a batch. Each has a lane of its own until it moves again."""
+"""Accounts that have stalled a batch. Each gets its own queue until one of its batches completes."""
 
 import asyncio
 import time
@@ -23,11 +23,11 @@ Execute = Callable[[bool, Sequence[Item]], Awaitable[Sequence[Result | Exception
 # A request's items travel together, and so keep their order.
 AccountQueue = Batcher[Sequence[Item], list[Result | Exception]]
 
-MAX_LOCKED_S = 6  # that a command waits for its account
-MAX_WAIT_S = REQUEST_S - 1  # for any reason, so that its request has time to answer for other accounts
+MAX_LOCKED_S = 6  # how long a command waits for a locked account
+MAX_WAIT_S = REQUEST_S - 1  # the limit on all waiting, which leaves a request time to answer for its other accounts
 
 _MAX_BATCH = 1000
-_AT_ONCE = 2  # connections for all the culprits, and as many for all the suspects
+_AT_ONCE = 2  # connections for accounts known to stall (culprits), and as many for those that only may (suspects)
 
 
 class Quarantine(Generic[Item, Result]):
@@ -39,7 +39,10 @@ class Quarantine(Generic[Item, Result]):
         self.queues: WeakValueDictionary[str, AccountQueue[Item, Result]] = WeakValueDictionary()
 
     async def take_in(self, accounts: Collection[str], stall: Stalled) -> dict[str, AccountQueue[Item, Result]]:
-        """A stalled batch's culprits. With none in sight, each account must show that it is not the one."""
+        """Quarantine the locked accounts of a stalled batch, and return their queues.
+
+        If no account is locked, quarantine them all, so that each is retried separately to find the slow one.
+        """
         locked = await find_locked(self._pool, accounts) if isinstance(stall, Locked) else ()
         is_suspect = not locked and len(accounts) > 1
         return {
@@ -75,7 +78,7 @@ class Quarantine(Generic[Item, Result]):
         return results
 
     async def _try(self, is_suspect: bool, items: Sequence[Item]) -> list[Result | Exception]:
-        """A suspect first has a shared batch's short time, so that the innocent never queue behind a long try."""
+        """Try a suspect with the short time limit first, so that healthy accounts never wait behind a slow one."""
         if is_suspect:
             with suppress(TooSlow):
                 async with self._suspects:

@@ -1,4 +1,4 @@
-"""Lanes: commands share batches, and an account that stalls one is set aside."""
+"""Queues that group commands into batches. An account that stalls a batch is quarantined, so that the others go on."""
 
 import asyncio
 import time
@@ -15,9 +15,9 @@ from shared.postgres.isolation import Stalled
 from shared.postgres.pool import Pool
 
 MAX_BATCH = 200
-MAX_BULK = 1000  # requests that wait for a lane share a batch, and so each account's reading and writing
+MAX_BULK = 1000  # bulk requests that wait in one queue share a batch, so each account is read and written once
 
-_BULK_QUEUES = 3  # Python works on one batch while Postgres has the other; an account keeps to one lane
+_BULK_QUEUES = 3  # Python works on one batch while Postgres runs another. An account always uses the same queue
 
 
 class ForAccount(Protocol):
@@ -31,18 +31,21 @@ Queue = TypeVar("Queue")
 
 
 class _Quarantined(Exception, Generic[Item, Result]):
-    """Sends a caller to an account's own lane, and keeps that lane in being until the caller is there."""
+    """Redirects a caller to a quarantine queue. Those are weakly referenced, so this also keeps the queue alive."""
 
     def __init__(self, queue: AccountQueue[Item, Result]) -> None:
         self.queue = queue
 
 
 class CommandQueues(Generic[Item, Result]):
-    """`execute` runs a batch in one transaction, and is told whether it may take as long as one account alone may."""
+    """Groups commands into batches, and passes each to `execute(alone, batch)`, which runs it in one transaction.
+
+    `alone` is true for a quarantined account's own batch, which gets a longer time limit.
+    """
 
     def __init__(self, pool: Pool, execute: Execute[Item, Result]) -> None:
         self._execute = execute
-        self._shared = Batcher(self._run_shared, limit=MAX_BATCH)  # a second would only halve the batches
+        self._shared = Batcher(self._run_shared, limit=MAX_BATCH)  # a second queue would only halve the batches
         self._bulk = [Batcher(self._run_bulk, limit=MAX_BULK, weigh=len, count=len) for _ in range(_BULK_QUEUES)]
         self._quarantine = Quarantine(pool, execute)
 
@@ -58,7 +61,7 @@ class CommandQueues(Generic[Item, Result]):
         return result
 
     async def submit_many(self, items: Sequence[Item]) -> list[Result | BaseException]:
-        """Through lanes of their own, so that no lone item waits behind them. One account's are never parted."""
+        """Use the bulk queues, so that single commands never wait behind these. An account's items stay together."""
         asked_at_s = time.monotonic()
         parts = defaultdict(list)
         for n, item in enumerate(items):
@@ -103,7 +106,7 @@ class CommandQueues(Generic[Item, Result]):
 async def _by_place(
     parts: Mapping[Queue, list[int]], submit: Callable[[Queue, list[int]], Awaitable[Sequence[Result | Exception]]]
 ) -> dict[int, Result | BaseException]:
-    """Submits each lane's part at once. One that fails as a whole has failed in each of its places."""
+    """Submit to all queues at once. Returns results by position; if a whole part fails, each item gets its error."""
     ends = await asyncio.gather(*starmap(submit, parts.items()), return_exceptions=True)
     results: dict[int, Result | BaseException] = {}
     for places, end in zip(parts.values(), ends, strict=True):

@@ -1,4 +1,4 @@
-"""Reading the ledger. No plain read grows dearer with the length of an account's history."""
+"""Reading the ledger. Ordinary reads cost the same however long an account's history is."""
 
 from collections.abc import Collection, Sequence
 from datetime import datetime
@@ -20,11 +20,11 @@ from shared.ledger.store import (
 from shared.postgres.database import Reader, any_of
 from shared.postgres.pool import Pool
 
-LISTED_COLUMNS = ENTRY_COLUMNS.replace("portions", "NULL AS portions")  # only an undo needs them, and they can be many
+LISTED_COLUMNS = ENTRY_COLUMNS.replace("portions", "NULL AS portions")  # portions can be long; only an undo needs them
 
 
 class Search(Struct, frozen=True):
-    """Narrows a history. Unlike its type, no count of these is kept, so they cost more the further back they go."""
+    """Filters for a history. Counts are stored only by entry type, so these cost more the further back they go."""
 
     since: datetime | None = None
     until: datetime | None = None  # the last moment that is included
@@ -39,7 +39,7 @@ async def find_accounts(pool: Pool, ids: Sequence[str]) -> list[Account]:
 
 
 async def due_accounts(pool: Pool, now: datetime, limit: int) -> list[str]:
-    """Whoever has an account locked will bring it up to date, or else a later sweep will."""
+    """Accounts with an expiry due. Locked ones are skipped: the lock's holder or a later sweep will update them."""
     rows = await pool.fetch(
         "SELECT id FROM accounts WHERE due_at <= $1 ORDER BY due_at LIMIT $2 FOR NO KEY UPDATE SKIP LOCKED", now, limit
     )
@@ -47,7 +47,7 @@ async def due_accounts(pool: Pool, now: datetime, limit: int) -> list[str]:
 
 
 async def find_entries(reader: Reader, keys: Collection[tuple[str, UUID | None]]) -> list[Entry]:
-    """By account and id. Those that do not exist are left out."""
+    """Find entries by (account, id). Missing ones are left out."""
     query = f"""SELECT found.* FROM unnest($1::text[], $2::uuid[]) AS wanted (account, id), LATERAL (
                     SELECT {ENTRY_COLUMNS} FROM entries WHERE account = wanted.account AND id = wanted.id LIMIT 1
                 ) AS found"""
@@ -85,7 +85,7 @@ async def count_entries(pool: Pool, account: str, kind: EntryType | None, search
 
 
 def _matching(account: str, kind: EntryType | None, before: UUID | None, search: Search) -> tuple[str, list[object]]:
-    """A condition with only the parts that are asked for, so that each combination has a plan of its own."""
+    """Build a WHERE clause from only the given filters, so that each combination gets its own query plan."""
     parts: dict[str, object] = {
         "account = $n": account,
         "id < $n": before,
@@ -100,7 +100,7 @@ def _matching(account: str, kind: EntryType | None, before: UUID | None, search:
 
 
 async def find_holds(pool: Pool, ids: Sequence[UUID]) -> list[Hold | NotFound]:
-    """As they are stored: one may have timed out since."""
+    """Holds as they are stored. One that says `active` may have timed out since."""
     rows = await pool.fetch(f"SELECT {HOLD_COLUMNS} FROM holds WHERE id = {any_of('$1', 'uuid')}", ids)
     found = {row[0]: hold_from(row) for row in rows}
     return [found.get(key) or no_such_hold(key) for key in ids]

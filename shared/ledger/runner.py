@@ -1,4 +1,4 @@
-"""The way into the ledger for a process. Requests that arrive together share one query or one commit."""
+"""A process's entry point to the ledger. Requests that arrive together share one query or one commit."""
 
 from collections import OrderedDict
 from collections.abc import Awaitable, Collection, Iterable, Sequence
@@ -58,7 +58,7 @@ class CommandRunner:
         self._queues: CommandQueues[Command, Answer] = CommandQueues(pool, executor.execute)
 
     async def account(self, account_id: str) -> Account:
-        """The account as of now: what has fallen due is posted first, whether or not a sweep has run."""
+        """Read an account, first posting any expiries that are due, whether or not a sweep has run."""
         account = await self._reads.submit(account_id)
         if account.due_at and account.due_at <= self._clock.now():
             return await self.run(ApplyExpiries(account_id))
@@ -73,13 +73,16 @@ class CommandRunner:
         return account
 
     async def lock(self, connection: Connection, account_ids: Iterable[str]) -> UnitOfWork:
-        """For changes that are no commands, such as settling. Saving also writes notifications and queues top-ups."""
+        """Lock accounts for work other than commands, such as settling. Saving also notifies and queues top-ups."""
         books = await UnitOfWork.lock(connection, account_ids, self._clock)
         await self._prepare(connection, books, used=())
         return books
 
     async def _prepare(self, connection: Connection, books: UnitOfWork, used: Collection[str]) -> None:
-        """Post the allowance of the accounts that the app uses. For others, the hooks need to know if one is due."""
+        """Attach the save hooks, and post the allowance of the `used` accounts (those that the app is using).
+
+        Other accounts' allowances are only looked up, because the hooks work with the balance that the app would see.
+        """
         books.hooks = self._hooks
         if self._allowances and (used or self._hooks):
             await self._allowances.look_up(connection, books)
@@ -97,7 +100,7 @@ class CommandRunner:
         return self._holds.submit(hold_id)
 
     async def up_to_date(self, hold: Hold) -> Hold:
-        """If it has timed out and nothing has noticed yet, that is posted first."""
+        """Return the hold with its current status, first posting its timeout if that is due."""
         if hold.status != "active" or hold.expires_at > self._clock.now():
             return hold
         await self.account(hold.account)
@@ -111,7 +114,10 @@ class CommandRunner:
         return hold
 
     async def hold_as_made(self, hold_id: UUID) -> Hold:
-        """For its account, amount and meter, not its status. The first time, one that was made here needs no query."""
+        """Get a hold for its account, amount and meter. Its status may be stale.
+
+        A hold that this process placed recently is served from memory the first time, which saves a query.
+        """
         return self._just_held.pop(hold_id, None) or await self.hold(hold_id)
 
     @overload
@@ -124,7 +130,7 @@ class CommandRunner:
         return await self._queues.submit(command)
 
     async def spend_many(self, spends: Sequence[Spend]) -> list[Entry | Exception]:
-        """Each one's entry or error. One account's spends are made in the order given."""
+        """Returns an entry or an error for each spend. One account's spends are made in the order given."""
         return cast(list[Entry | Exception], await self._queues.submit_many(spends))
 
     async def close(self) -> None:

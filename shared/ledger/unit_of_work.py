@@ -1,8 +1,8 @@
 """The unit of work: load some accounts, let the rules change them in memory, and write every change in one statement.
 
-Whoever changes anything of an account's also updates its row, which gives the row a new version (`xmin`). So there are
-two ways to know that what was loaded is still true when it is written. `lock` keeps other writers out. `read` notes
-each version, and `save` then writes nothing if one of them has changed.
+Every change to an account's data also updates the account's row, which gives the row a new version (`xmin`). That
+allows two ways to make sure that the loaded data is still current when it is written. `lock` keeps other writers out.
+`read` records each version, and `save` then writes nothing if any of them has changed.
 """
 
 from collections import Counter
@@ -28,7 +28,7 @@ _FOR_SOURCES = "source = ANY($1) AND account = ANY($2)"
 
 log = structlog.get_logger()
 
-SaveHook = Callable[[Collection[AccountLedger]], Write]  # gives more rows to write along with the ledger's own
+SaveHook = Callable[[Collection[AccountLedger]], Write]  # returns more rows to write along with the ledger's own
 
 _CLOSED_AT_ONCE = 1000  # grants, and as many holds
 
@@ -54,7 +54,7 @@ class UnitOfWork:
         self._books = {account.id: AccountLedger(account, now) for account in accounts}
         self.now = now
         self.hooks: Sequence[SaveHook] = ()
-        # `read` fills these. A grant or a hold reaches its account's ledger only when it is asked for.
+        # `read` prefetches these. A grant or hold is added to its account's ledger only when a load asks for it.
         self._versions: list[_Version] = []
         self._first_grants: dict[str, list[Grant]] = {}
         self._holds: dict[UUID, Hold] = {}
@@ -62,7 +62,7 @@ class UnitOfWork:
 
     @classmethod
     async def lock(cls, connection: Connection, accounts: Iterable[str], clock: Clock) -> Self:
-        """Lock accounts, always in one order, and post whatever has fallen due in them."""
+        """Lock accounts in sorted order, which avoids deadlocks, and post any expiries that are due."""
         ids = sorted(set(accounts))
         rows = await connection.fetch(store.LOCK, ids) if ids else []
         books = cls(connection, map(account_from, rows), clock.now())
@@ -78,10 +78,10 @@ class UnitOfWork:
         holds: Collection[UUID],
         clock: Clock,
     ) -> Self:
-        """Read accounts along with these keys and holds, and post whatever has fallen due. This takes no lock."""
+        """Read accounts, idempotency records and holds without locking, and post any expiries that are due."""
         keys = [attempt.id for attempt in attempts]
         [(rows, records, found)] = await connection.fetch(store.READ, list(accounts), keys, list(holds))
-        if len(rows) < len(accounts):  # an account is new, and locking it makes its row
+        if len(rows) < len(accounts):  # an account is new, and only locking creates its row
             raise NeedsLock
         books = cls(connection, (account_from(account) for _, account, _ in rows), clock.now())
         books._versions = [_Version(account[0], version) for version, account, _ in rows]
@@ -94,9 +94,9 @@ class UnitOfWork:
 
     @asynccontextmanager
     async def blaming_conflicts(self) -> AsyncIterator[None]:
-        """Without a lock, rows that were read before and after another commit may not add up, and a rule then raises.
+        """Turn an error into a `WriteConflict` if an account has changed since it was read. Other errors pass through.
 
-        Such an error becomes a `WriteConflict`, but only if an account really has changed. Any other is a fault.
+        Without a lock, rows read before and after another commit may be inconsistent, which can make a rule raise.
         """
         try:
             yield
@@ -124,7 +124,7 @@ class UnitOfWork:
 
     async def load_to_spend(self, needs: Mapping[str, int]) -> None:
         """Load enough of each account's next grants to cover an amount. Call this after the other loads."""
-        # Grants that are loaded already may be about to expire, so they are not relied on.
+        # Grants that are already loaded may be about to expire, so they do not count towards the amount.
         known = {grant_id for account in needs for grant_id in self[account].grants}
         short, limit = [account for account, need in needs.items() if need], FIRST_GRANTS
         while short:
@@ -144,13 +144,13 @@ class UnitOfWork:
             await self._load_grants(f"SELECT {GRANT_COLUMNS} FROM grants WHERE source = ANY($1)", list(sources))
 
     async def load_taken_for(self, sources: Collection[str]) -> None:
-        """Load what was taken back for these payments, and the grants it was taken from."""
+        """Load the clawbacks of these payments, and the grants that they took from."""
         if sources:
             clawbacks = await self._load_clawbacks(_FOR_SOURCES, list(sources), list(self._books))
             await self._load_grants_by_id(clawback.grant_id for clawback in clawbacks if clawback.grant_id)
 
     async def load_to_undo(self, spends: Collection[Entry]) -> None:
-        """Load what has been undone of these spends, the grants that they drew on, and the claims on those."""
+        """Load how much of each spend is already undone, the grants that it drew on, and those grants' clawbacks."""
         if not spends:
             return
         query = "SELECT account, undoes, sum(amount)::bigint FROM entries WHERE undoes = ANY($1) GROUP BY 1, 2"
@@ -159,7 +159,7 @@ class UnitOfWork:
         await self.load_taken_for({spend.debt for spend in spends if spend.debt})
         await self._load_grants_by_id(grant_id for spend in spends for grant_id, _ in spend.portions or ())
         grants, seen = {grant for spend in spends for grant in self._drawn_on_by(spend)}, set[Grant]()
-        while grants:  # what those claims took may have claims on it too
+        while grants:  # the grants that those clawbacks took from may have clawbacks of their own
             seen |= grants
             clawbacks = await self._load_clawbacks_on(grants)
             await self._load_grants_by_id(reason.grant_id for reason in clawbacks if reason.grant_id)
@@ -175,13 +175,13 @@ class UnitOfWork:
         return clawbacks
 
     def _drawn_on_by(self, spend: Entry) -> list[Grant]:
-        """Its own grants, and those that have paid what it owed."""
+        """The grants that a spend drew on, including those that later paid its debt."""
         book = self[spend.account]
         paid_by = (each.grant_id for each in book.clawbacks.values() if each.source == spend.debt and each.grant_id)
         return [book.grants[key] for key in (*paid_by, *(grant_id for grant_id, _ in spend.portions or ()))]
 
     async def load_to_close(self, account_id: str) -> None:
-        """Load some of its active holds, and of the grants that closing expires."""
+        """Load one chunk of the account's active holds, and one of the grants that closing expires."""
         account = self[account_id].account
         await self._load_holds("account = $1 AND status = 'active' LIMIT $2", account_id, _CLOSED_AT_ONCE)
         await self._load_grants(
@@ -192,7 +192,7 @@ class UnitOfWork:
         )
 
     async def find_records(self, attempts: Collection[IdempotencyKey]) -> dict[str, IdempotencyRecord]:
-        """The first success under each of these keys. A key belongs to one account, whose lock or version guards it."""
+        """The stored first result for each key. A key belongs to one account, whose lock or version guards it."""
         return await find_records(self._connection, attempts) if self._records is None else self._records
 
     async def load_holds(self, ids: Collection[UUID]) -> None:
@@ -208,7 +208,7 @@ class UnitOfWork:
         entries, totals = self.entries, Counter[str]()
         for entry in entries:
             totals[entry.type] += entry.amount
-        if paid := sum(book.overdrafts_paid for book in books):  # to the charts, that is spending and no reversal
+        if paid := sum(book.overdrafts_paid for book in books):  # charts count a paid overdraft as consumption
             totals.update({"consumption": -paid, "deficit_paydown": paid})
         late = [
             {"account": book.account.id, "source": source, "credits": amount, "arrived_at": self.now}
@@ -258,7 +258,7 @@ class UnitOfWork:
             self[account].is_marked = True
             self[account].catch_up()
 
-    # What is in memory is newer than what is stored, so a second load never replaces it.
+    # A record in memory is newer than its stored row, so loading it again never replaces it.
 
     async def _load_grants(self, query: str, *arguments: object) -> list[Grant]:
         return self._keep(Grant(*row) for row in await self._connection.fetch(query, *arguments))

@@ -1,1 +1,1 @@
-"""Telling the app's backend what has happened, by Standard Webhooks."""
+"""Notifying the app's backend of what has happened, using Standard Webhooks."""

@@ -1,4 +1,4 @@
-"""The app's endpoint: one signed request, with a bound on all that its answer can cost us."""
+"""Sending one signed request to the app's endpoint, with limits on the time and size of the response."""
 
 import asyncio
 from contextlib import aclosing, suppress
@@ -21,7 +21,7 @@ _GENERAL_STATUSES = frozenset({408, 429, 502, 503, 504})
 
 
 class Failure(NamedTuple):
-    error: str  # never with the URL or the answer's body, which may hold secrets
+    error: str  # never includes the URL or the response body, which may hold secrets
     is_general: bool
 
 
@@ -63,7 +63,7 @@ class Endpoint:
 
 
 async def send_test(settings: NotifySettings) -> Failure | None:
-    """A notification of the type `test`, which is about no account and is not kept."""
+    """Send a notification of type `test`. It names no account and is not stored."""
     data = dict.fromkeys(("account", "user_id", "org_id", "sequence", "balance"))
     body = {"type": "test", "timestamp": format_time(datetime.now(UTC)), "data": data}
     async with aclosing(Endpoint(settings)) as endpoint:
@@ -71,7 +71,7 @@ async def send_test(settings: NotifySettings) -> Failure | None:
 
 
 async def _skim(answer: httpx2.Response) -> None:
-    """The status is all that counts. A short body is read only so that the connection can be used again."""
+    """Read and discard a short response body, so that the connection can be reused. Only the status matters."""
     size = 0
     with suppress(TimeoutError):
         async with asyncio.timeout(_BODY_S), aclosing(answer.aiter_raw()) as chunks:

@@ -1,4 +1,4 @@
-"""What calls for a notification, and what it says. Accounts are locked throughout, which orders their sequences."""
+"""Which changes cause a notification, and what it says. Accounts are locked throughout, so sequences stay in order."""
 
 import hashlib
 from collections.abc import Collection, Iterable, Iterator, Mapping
@@ -29,7 +29,7 @@ class Message(NamedTuple):
     book: AccountLedger
     type: str
     data: Mapping[str, object] = {}
-    standing: Account | None = None  # default: as the book has it in the end
+    standing: Account | None = None  # the balance to report. Default: the account's final state
 
 
 class Notifier:
@@ -37,7 +37,7 @@ class Notifier:
         self._threshold = parse_credits(catalog.low_balance, zero=True)
 
     def follow(self, books: Collection[AccountLedger]) -> Write:
-        """For what the ledger has done."""
+        """The save hook: write notifications for the changes in these ledgers."""
         return saving_messages(message for book in books for message in self._of_book(book))
 
     def _of_book(self, book: AccountLedger) -> Iterator[Message]:
@@ -52,7 +52,7 @@ class Notifier:
                 yield Message(book, "credits.reversed", {"amount": format_credits(-taken), "reference_id": payment})
 
     def _crossings(self, book: AccountLedger, stage: Stage) -> Iterator[Message]:
-        """From the level that the app last heard of. A new account's first balance has crossed nothing."""
+        """Notify if the balance's level is not the last one notified. A new account's first balance does not count."""
         account, level = book.account, self._level(stage.after.balance)
         before = account.level or (level if book.opening_balance is None else self._level(book.opening_balance))
         account.level = level
@@ -75,7 +75,7 @@ def _is_grant(entry: Entry) -> bool:
 
 
 def subscription_change(book: AccountLedger, current: views.Current) -> Iterator[Message]:
-    """One, if the API would now answer otherwise than the app last heard."""
+    """Yield a message if the current subscription differs from the one that the app was last notified of."""
     digest = hashlib.blake2b(_encode(current.subscription), digest_size=8).hexdigest() if current.subscription else None
     if digest != book.account.subscription_told:
         book.account.subscription_told = digest
@@ -83,7 +83,7 @@ def subscription_change(book: AccountLedger, current: views.Current) -> Iterator
 
 
 def saving_messages(messages: Iterable[Message]) -> Write:
-    """Their books must be saved with it."""
+    """This advances each account's `sequence`, so save the accounts' ledgers in the same write."""
     return saving_notifications([_draft(message) for message in messages])
 
 

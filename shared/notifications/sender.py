@@ -1,4 +1,4 @@
-"""Sending the outbox, beside a worker's jobs. It is no job itself, so that a request that hangs holds up no other."""
+"""Sending the outbox. This runs beside a worker's jobs, not as one, so that a hanging request delays no others."""
 
 import asyncio
 
@@ -15,7 +15,7 @@ from shared.postgres.pool import Pool
 log = structlog.get_logger()
 
 _IDLE_S = 0.25
-_DRAIN_S = 2  # on stopping. What is unanswered then is sent again when its lease ends
+_DRAIN_S = 2  # the wait at shutdown. Requests still unanswered are sent again when their lease ends
 
 
 class Sender:
@@ -47,7 +47,7 @@ class Sender:
             await self._endpoint.aclose()
 
     async def _poll(self) -> bool:
-        """Record what has been answered, and fill the room that it leaves. False if Postgres failed."""
+        """Record finished requests, and start new ones in the free slots. False if Postgres failed."""
         try:
             if answered := {task for task in self._sending if task.done()}:
                 self._sending -= answered  # if they cannot be recorded, they are sent again

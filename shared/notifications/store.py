@@ -1,4 +1,4 @@
-"""The `notifications` table. A row is written with the change that it tells of, so it exists exactly if that does."""
+"""The `notifications` table. A row commits with the change that it reports, so neither exists without the other."""
 
 import random
 from collections.abc import Collection, Sequence
@@ -14,7 +14,7 @@ from shared.postgres.pool import Pool
 
 Status = Literal["pending", "delivered", "failed"]
 
-WAITS_S = (5, 300, 1800, 2 * 3600, 5 * 3600)  # after each failure, and the last from then on
+WAITS_S = (5, 300, 1800, 2 * 3600, 5 * 3600)  # the delay after each failure; the last one repeats
 DOWN_AFTER = 3  # failures in a row
 
 _TRYING = "interval '3 days'"
@@ -43,13 +43,13 @@ class Notification(Draft, frozen=True):
 class Result(Struct, frozen=True):
     notification: Notification
     error: str | None
-    is_general: bool = False  # the error says nothing against this one body
+    is_general: bool = False  # the endpoint failed as a whole, and did not reject this particular body
 
 
 class Backlog(Struct, frozen=True):
     pending: int
     failed: int
-    oldest_s: int  # of those that are pending
+    oldest_s: int  # the age of the oldest pending notification
     down_since: datetime | None
 
 
@@ -65,7 +65,7 @@ def saving_notifications(drafts: Collection[Draft]) -> Write:
 
 
 async def claim(pool: Pool, limit: int) -> list[Notification]:
-    """Those that are due. While the endpoint is down, all workers together get one every few seconds, due or not."""
+    """Lease due notifications. While the endpoint is down, workers share one probe every few seconds, due or not."""
     if due := await _claim(pool, f"due_at <= now() AND NOT {_IS_DOWN}", limit):
         return due
     may_probe = await pool.fetchval(
@@ -74,7 +74,7 @@ async def claim(pool: Pool, limit: int) -> list[Notification]:
     )
     if not may_probe:
         return []
-    # It may only be refusing some types.
+    # The endpoint may be refusing only some types, so try the other types first.
     others = "due_at <= now() AND (SELECT notify_failing_types FROM installation) @> ARRAY[type] IS NOT TRUE"
     return await _claim(pool, others, limit) or await _claim(pool, "(due_at <= now() OR tried_at IS NOT NULL)", 1)
 
@@ -106,7 +106,7 @@ async def record(pool: Pool, results: Sequence[Result]) -> None:
     )
     if any(result.error is None for result in results):
         await _note_answer(pool)
-    # A body that is refused time after time must not hold up the others.
+    # A body that is rejected repeatedly counts only once, so that it cannot mark the endpoint as down.
     elif failed := [each.notification.type for each in results if each.is_general or each.notification.attempts == 1]:
         await pool.execute(
             """UPDATE installation SET notify_failures = coalesce(notify_failures, 0) + cardinality($1::text[]),
@@ -121,7 +121,7 @@ def _wait_s(attempts: int) -> float:
 
 
 async def _note_answer(pool: Pool) -> None:
-    """If it was down, all that failed meanwhile is due at once."""
+    """Mark the endpoint as up. If it was down, everything that failed during the outage becomes due at once."""
     await pool.execute(
         f"""WITH outage AS (SELECT notify_failing_since AS since FROM installation WHERE {_IS_DOWN}),
             woken AS (
@@ -137,7 +137,7 @@ async def _note_answer(pool: Pool) -> None:
 
 
 async def prune(pool: Pool, limit: int) -> bool:
-    """Give up what has waited out an outage in vain, and drop what is old. True if there may be more."""
+    """Fail notifications that an outage has delayed too long, and delete old ones. True if there may be more."""
 
     def some(status: str, age: str) -> str:
         return f"""id = ANY(ARRAY(SELECT id FROM notifications WHERE status = '{status}' AND queued_at < now() - {age}
@@ -182,7 +182,7 @@ _REPLAY = "UPDATE notifications SET status = 'pending', attempts = 0, queued_at 
 
 
 async def replay(pool: Pool, notification_id: UUID) -> None:
-    """Send it again with the same id and body, whatever its status, and for another 3 days."""
+    """Send a notification again with the same id and body, whatever its status. Retries last another 3 days."""
     if await pool.execute(f"{_REPLAY} WHERE id = $1", notification_id) == "UPDATE 0":
         raise _unknown(notification_id)
 

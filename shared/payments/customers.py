@@ -20,6 +20,6 @@ async def load_owners(reader: Reader, customers: Collection[str]) -> dict[str, s
 
 
 async def mark_deleted(writer: Reader, customers: Collection[str]) -> None:
-    """Their accounts get a new customer at the next checkout. The link stays, for late events."""
+    """The accounts get a new customer at their next checkout. The old link is kept for late events."""
     if customers:
         await writer.execute("UPDATE customers SET deleted = true WHERE id = ANY($1)", list(customers))

@@ -13,7 +13,7 @@ class Address(Struct, frozen=True):
 
 
 def saving_emails(addresses: Collection[Address]) -> Write:
-    """Their accounts must be locked, so that none is closed meanwhile."""
+    """The accounts must be locked, so that none is closed while its address is being saved."""
     return Write(
         """INSERT INTO emails (account, email) SELECT account, email FROM json_populate_recordset(NULL::emails, $1)
            ON CONFLICT DO NOTHING""",

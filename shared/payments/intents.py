@@ -1,4 +1,4 @@
-"""PaymentIntents: what each paid for, and how much. Refunds and disputes name nothing else."""
+"""PaymentIntents: what each paid for, and how much. Refunds and disputes identify their payment only by these."""
 
 from collections.abc import Collection
 from typing import NamedTuple
@@ -9,14 +9,14 @@ from shared.postgres.pool import Connection
 
 
 class Collected(NamedTuple):
-    """One payment towards an invoice. Before basil, Stripe gave neither figure."""
+    """One payment towards an invoice. Stripe API versions before basil give neither figure."""
 
     cents: int | None
     at: int | None
 
 
 async def save_links(connection: Connection, links: Collection[tuple[str, str]]) -> set[str]:
-    """Note which Checkout Session or invoice each PaymentIntent paid for. Returns those with a new link."""
+    """Record which Checkout Session or invoice each PaymentIntent paid for. Returns the intents with a new link."""
     if not links:
         return set()
     new = await connection.fetchval(
@@ -39,7 +39,7 @@ async def load_links(reader: Reader, payment_intents: Collection[str]) -> dict[s
 
 
 def saving_collected(payments: Collection[InvoicePayment]) -> Write:
-    """Their links must be saved already."""
+    """Record what each payment paid towards its invoice. Call `save_links` first."""
     return Write(
         """UPDATE payment_intents SET paid_cents = heard.paid_cents, paid_at = heard.paid_at
            FROM json_to_recordset($1) AS heard (payment_intent text, invoice text, paid_cents bigint, paid_at bigint)
@@ -66,6 +66,6 @@ def saving_charged(amounts: Collection[Charged]) -> Write:
 
 
 async def load_currencies(reader: Reader, payment_intents: Collection[str]) -> set[tuple[str, str]]:
-    """Each PaymentIntent with each currency in which its amount is known."""
+    """The (PaymentIntent, currency) pairs for which the charged amount is known."""
     query = "SELECT payment_intent, currency FROM charged_amounts WHERE payment_intent = ANY($1)"
     return {(row[0], row[1]) for row in await reader.fetch(query, list(payment_intents))} if payment_intents else set()

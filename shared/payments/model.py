@@ -1,4 +1,4 @@
-"""A payment is one Checkout Session, or one top-up's invoice. These rules keep it worth what was paid."""
+"""A payment is one Checkout Session or one top-up invoice. These rules keep its credits in line with what was paid."""
 
 from datetime import datetime, timedelta
 from fractions import Fraction
@@ -21,7 +21,7 @@ _PROGRESS = ("pending", "failed", "completed")
 
 
 class PaymentItem(Struct, frozen=True):
-    """A line as it was quoted. Credits are whole and for one unit, as is the price."""
+    """An order line as it was quoted. `credits` (whole credits) and `price_cents` are for one unit."""
 
     name: str
     quantity: int
@@ -46,9 +46,9 @@ class Payment(Struct):
     url: str | None = None
     items: list[PaymentItem] = []
     check_at: datetime | None = None
-    number: int = 0  # Postgres gives it
-    expiring: dict[int, int] | None = None  # those of its credits that expire, by the days they last
-    tax_cents: int | None = None  # within the total. None until it is completed, and if the first release did that
+    number: int = 0  # assigned by Postgres
+    expiring: dict[int, int] | None = None  # the credits that expire, keyed by their lifetime in days
+    tax_cents: int | None = None  # included in the total. None until completed, or if the first release completed it
 
     @classmethod
     def first_heard_of(cls, fact: PaymentFact, now: datetime) -> Self:
@@ -80,7 +80,7 @@ class Payment(Struct):
         return amounts | {None: lasting} if lasting or not amounts else amounts
 
     def merge(self, fact: PaymentFact, now: datetime) -> None:
-        """Move forward, never back. The account, the credits and their expiry stay as they were quoted."""
+        """The status only moves forward. The account, the credits and their expiry stay as they were quoted."""
         self.subscription = fact.subscription or self.subscription
         if _PROGRESS.index(fact.status) > _PROGRESS.index(self.status):
             self.status = fact.status

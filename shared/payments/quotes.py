@@ -40,7 +40,7 @@ def total_cents(items: Sequence[PaymentItem]) -> int:
 
 
 def expiring_credits(items: Sequence[PaymentItem]) -> dict[int, int]:
-    """In millionths, by the days that they last."""
+    """The credits that expire, in millionths, keyed by their lifetime in days."""
     expiring: Counter[int] = Counter()
     for item in items:
         if item.expires_days:

@@ -9,7 +9,7 @@ from shared.gateway.facts import RefundedCharge, Reversal, ReversalKind
 from shared.postgres.database import Reader, Write
 
 COUNTS = frozenset({"pending", "requires_action", "succeeded", "needs_response", "under_review", "lost"})
-_FINAL = frozenset({"failed", "canceled"})  # a refund's; `succeeded` is not, and no dispute's is
+_FINAL = frozenset({"failed", "canceled"})  # for refunds. `succeeded` can still change, as can any dispute status
 _INQUIRY = frozenset({"warning_needs_response", "warning_under_review", "warning_closed"})
 _DECISIVE = COUNTS | _FINAL | _INQUIRY | {"won", "prevented"}
 
@@ -17,23 +17,23 @@ _RECENT_S = 60
 
 
 class Counted(Struct, frozen=True):
-    """A refund or a dispute whose money is gone, as it bears on one Checkout Session or invoice."""
+    """A refund or dispute that has taken money back, as it affects one Checkout Session or invoice."""
 
     kind: ReversalKind
     created: int
     cents: int
     currency: str | None
-    charged_cents: int | None  # its whole PaymentIntent, in the same currency
-    paid_cents: int | None  # what that PaymentIntent paid towards this invoice,
-    paid_in_all_cents: int | None  # and towards all invoices
+    charged_cents: int | None  # the PaymentIntent's whole amount, in the reversal's currency
+    paid_cents: int | None  # what that PaymentIntent paid towards this invoice
+    paid_in_all_cents: int | None  # what it paid towards all invoices
 
     def cents_of(self, total_cents: int, currency: str) -> Fraction | int:
-        """In the payment's currency. A dispute of €14 on a $30 payment that was shown as €28 is $15."""
+        """The amount in the payment's currency. A dispute of €14 on a $30 payment that was shown as €28 is $15."""
         if not in_another_currency(self.currency, currency):
             if self.paid_cents and self.paid_cents != self.paid_in_all_cents:
                 return Fraction(self.cents * self.paid_cents, self.paid_in_all_cents)
             return self.cents
-        if self.charged_cents is None:  # its event is dead, and says why
+        if self.charged_cents is None:  # cannot be converted. The reversal's event is marked dead, with the reason
             return 0
         return Fraction(self.cents * (self.paid_cents or total_cents), self.charged_cents)
 
@@ -50,7 +50,7 @@ def reversed_credits(net_credits: int, total_cents: int, reversed_cents: Fractio
 
 
 def before_tax(cents: Fraction | int, total_cents: int, tax_cents: int) -> int:
-    """A part of a payment, less its share of the tax. $9 of $18, of which $3 are tax, are $7.50."""
+    """Remove the tax from part of a payment. If an $18 payment includes $3 of tax, $9 of it is $7.50 before tax."""
     return round(Fraction(cents * (total_cents - tax_cents), total_cents) if tax_cents and total_cents else cents)
 
 
@@ -58,21 +58,21 @@ def newer(known: Reversal | None, heard: Reversal, *, asked: bool) -> Reversal |
     """The snapshot to keep, or None if only Stripe can tell."""
     if known is None or known.status not in _DECISIVE:
         return heard
-    if heard.status not in _DECISIVE or known.status in _FINAL:  # an appeal keeps the outcome before it
+    if heard.status not in _DECISIVE or known.status in _FINAL:  # during an appeal, the earlier outcome stands
         return known
     if heard.status in _FINAL:
         return heard
     if heard.as_of != known.as_of:
         return max(known, heard, key=lambda snapshot: snapshot.as_of)
-    if known.status in _INQUIRY or heard.status in _INQUIRY:  # it may become a chargeback, never the reverse
+    if known.status in _INQUIRY or heard.status in _INQUIRY:  # an inquiry can become a chargeback, never the reverse
         return heard if known.status in _INQUIRY else known
     return heard if asked or (known.status in COUNTS) == (heard.status in COUNTS) else None
 
 
 def explain(charge: RefundedCharge, known: Iterable[Reversal]) -> bool:
-    """Whether the refunds we know of make up the charge's total, the one that raised it included.
+    """Whether the known refunds add up to the charge's refunded total, and include the one behind this event.
 
-    One of them may have failed and been made again for the same amount, which only an event of its own would show.
+    The sum alone is not enough: a refund may have failed and been made again for the same amount.
     """
     refunds = [r for r in known if r.kind == "refund" and r.status in COUNTS and r.created <= charge.as_of]
     return charge.lists_refunds or (
@@ -84,7 +84,7 @@ def explain(charge: RefundedCharge, known: Iterable[Reversal]) -> bool:
 
 _COLUMNS = ", ".join(Reversal.__struct_fields__)
 
-# OFFSET 0 keeps this a look-up for each payment, however small the tables were when it was planned.
+# OFFSET 0 forces an index lookup for each payment, even if the query was planned while the tables were small.
 _COUNTED = """
 SELECT paid_for, kind, created, amount_cents, currency,
     (SELECT cents FROM charged_amounts WHERE payment_intent = intent.id AND currency = counted.currency),
@@ -113,7 +113,7 @@ def saving_reversals(reversals: Collection[Reversal]) -> Write:
 
 
 async def load_counted(reader: Reader, payments: Collection[str]) -> dict[str, list[Counted]]:
-    """For Checkout Sessions and invoices that have any: the refunds and disputes that count."""
+    """The refunds and disputes that count, by Checkout Session or invoice. Payments with none are left out."""
     found: dict[str, list[Counted]] = {}
     for payment, *fields in await reader.fetch(_COUNTED, list(payments), list(COUNTS)) if payments else ():
         found.setdefault(payment, []).append(Counted(*fields))
@@ -123,7 +123,7 @@ async def load_counted(reader: Reader, payments: Collection[str]) -> dict[str, l
 async def load_reversed_cents(
     reader: Reader, payments: Collection[str], totals: Mapping[str, tuple[int, str]] = {}
 ) -> dict[str, Fraction | int]:
-    """The sum of those. `totals` has each payment's cents and currency, for reversals that are in another."""
+    """Sum each payment's reversals. `totals` gives its (cents, currency), to convert reversals in another currency."""
     return {
         payment: sum(reversal.cents_of(*totals.get(payment, (0, ""))) for reversal in counted)
         for payment, counted in (await load_counted(reader, payments)).items()

@@ -54,7 +54,7 @@ async def count_payments(pool: Pool, account: str) -> int:
 
 
 async def subscription_checkouts(pool: Pool, account: str) -> list[Payment]:
-    """Those that have started a subscription, or still may."""
+    """The checkouts that have started a subscription, or still may."""
     rows = await pool.fetch(
         f"SELECT {_COLUMNS} FROM payments WHERE account = $1 AND mode = 'subscription' AND status <> 'failed'", account
     )
@@ -67,7 +67,7 @@ async def pending_payments(pool: Pool, account: str) -> list[Payment]:
 
 
 async def failed_subscriptions(pool: Pool, account: str) -> set[str]:
-    """Those that a checkout began and failed to pay, and of which nothing else has been heard."""
+    """Subscriptions whose checkout payment failed, and that have no row in `subscriptions` yet."""
     rows = await pool.fetch(
         """SELECT subscription FROM payments WHERE account = $1 AND status = 'failed' AND subscription IS NOT NULL
                AND NOT EXISTS (SELECT FROM subscriptions WHERE id = subscription)""",
@@ -83,7 +83,7 @@ async def load_buyers(reader: Reader, subscriptions: Collection[str]) -> dict[st
 
 
 async def add_payment(writer: Reader, payment: Payment) -> Payment:
-    """Record a checkout that was just opened. Its webhook may have been quicker."""
+    """Record a checkout that was just opened. Its webhook may have created the row already."""
     [row] = await writer.fetch(
         f"""{_INSERT} ON CONFLICT (session_id) DO UPDATE
             SET url = excluded.url, items = excluded.items, credits = excluded.credits RETURNING {_COLUMNS}""",
@@ -103,7 +103,7 @@ def saving_payments(payments: Collection[Payment]) -> Write:
 
 
 async def claim_pending(pool: Pool, now: datetime, limit: int) -> list[str]:
-    """Sessions that are due for a check. Each is put off until it is four times as old."""
+    """Lease sessions that are due for a check. Each is next checked when it is four times its current age."""
     rows = await pool.fetch(
         """UPDATE payments SET check_at = $1::timestamptz + greatest(($1 - created_at) * 3, interval '1 minute')
            WHERE session_id = ANY(ARRAY(

@@ -1,7 +1,7 @@
-"""Loading all that bears on a subscription's months.
+"""Loading everything that affects the value of a subscription's months.
 
-Most subscriptions stand alone. Those of one customer are tied, and valued together, once that customer has had
-credit on their Stripe balance or an invoice for several of them.
+Most subscriptions are valued alone. A customer's subscriptions become "tied", and are valued together, once that
+customer has had credit on their Stripe balance or one invoice for several subscriptions.
 """
 
 from collections import defaultdict
@@ -55,14 +55,14 @@ class Billing(Struct, frozen=True):
     """The invoices of subscriptions that are valued together."""
 
     invoices: list[Invoice]
-    reversed_cents: dict[str, Exact]  # those that count, by Stripe's id of the invoice
+    reversed_cents: dict[str, Exact]  # the refunded or disputed cents that count, by Stripe invoice id
 
 
 class Scope(Struct, frozen=True):
     """Some subscriptions, with every other that is tied to them."""
 
     customers: dict[str, str | None]  # by subscription
-    tied: set[str]  # customers
+    tied: set[str]  # the customers whose subscriptions are valued together
     subscriptions: dict[str, Subscription]
     new: Sequence[Invoice]
 
@@ -102,7 +102,7 @@ class Scope(Struct, frozen=True):
         return accounts | {each.account for each in self.subscriptions.values() if each.id in invoiced}
 
     async def load(self, reader: Reader, since: Mapping[str, int] | None = None) -> list[Billing]:
-        """With `since`, the start of each subscription's earliest news, old invoices are left out where they can be."""
+        """Load the invoices. `since` has each subscription's earliest changed period, so old ones can be skipped."""
         stored, reversals = await self._load_invoices(reader, since)
         groups = defaultdict(list)
         for invoice in (*stored, *self.new):
@@ -120,7 +120,7 @@ class Scope(Struct, frozen=True):
     async def _load_invoices(
         self, reader: Reader, since: Mapping[str, int] | None
     ) -> tuple[list[Invoice], dict[str, list[Counted]]]:
-        """The stored ones, and the reversals of those and of the new."""
+        """Returns the stored invoices, and the reversals of both stored and new invoices."""
         whole = {key for key, customer in self.customers.items() if since is None or customer in self.tied}
         alone = {key: (since or {}).get(key, UNCHANGED) for key in self.customers.keys() - whole}
         recent = await load_recent(reader, alone)

@@ -37,7 +37,7 @@ class Subscription(Struct, frozen=True):
 
     @property
     def ends_with_period(self) -> bool:
-        """In flexible billing mode, a cancellation in the portal sets only `cancel_at`."""
+        """Whether it cancels by the period's end. In flexible billing mode, the portal sets only `cancel_at`."""
         cancel_at = self.state.cancel_at
         return self.state.cancel_at_period_end or (
             cancel_at is not None and cancel_at <= (self.item.period_end or cancel_at)
@@ -58,10 +58,10 @@ def _newer(known: Subscription, heard: Subscription, asked: bool) -> Subscriptio
     if asked:
         return replace(heard, contested=True)
     if known.state == heard.state:
-        # One state with two different pasts was reached twice.
+        # The same state with two different previous states means that it was reached twice in this second.
         twice = None not in (known.previous, heard.previous) and known.previous != heard.previous
         return replace(known if known.previous else heard, contested=known.contested or twice)
-    # Two snapshots of one second are in order if just one follows from the other. Three may go in a circle.
+    # Two snapshots from one second can be ordered if exactly one follows from the other. Three could form a cycle.
     follows, precedes = heard.previous == known.state, known.previous == heard.state
     if follows == precedes or known.contested:
         return None
@@ -69,12 +69,12 @@ def _newer(known: Subscription, heard: Subscription, asked: bool) -> Subscriptio
 
 
 def _position(subscription: Subscription) -> tuple[int, int]:
-    """Whatever the times say, nothing becomes incomplete again and nothing that has ended goes on."""
+    """Order snapshots by status, then time: a subscription never returns to `incomplete` or resumes after ending."""
     status = subscription.state.status
     return 2 if status in ENDED else 0 if status == "incomplete" else 1, subscription.as_of
 
 
 def current(subscriptions: Iterable[Subscription]) -> Subscription | None:
-    """A live one wins, then the newest. One that was never paid for does not count."""
+    """Prefer a live subscription, then the newest. One that was never paid for does not count."""
     started = (s for s in subscriptions if s.state.status not in NEVER_STARTED and not s.never_paid)
     return max(started, key=lambda s: (s.state.status in LIVE, s.created, s.id), default=None)

@@ -1,4 +1,4 @@
-"""Posting subscriptions' steps: which grants they make, and where losses are taken."""
+"""Posting subscriptions' steps to the ledger: which grants they create, and which grants clawbacks come from."""
 
 from collections import Counter, defaultdict
 from collections.abc import Mapping
@@ -20,7 +20,7 @@ from shared.subscriptions.worth import appraise
 
 
 class SubscriptionPosting:
-    """Settles a subscription, or several that share a customer's money. Making it updates the invoices' records."""
+    """Settles one subscription, or several tied by a customer's money. The constructor updates the invoice records."""
 
     def __init__(
         self,
@@ -51,7 +51,7 @@ class SubscriptionPosting:
 
     @property
     def needs(self) -> Counter[str]:
-        """What is to be taken from each account."""
+        """The credits to claw back from each account."""
         needs: Counter[str] = Counter()
         for step in self.steps:
             needs[step.account] += max(0, -step.amount)
@@ -67,7 +67,7 @@ class SubscriptionPosting:
 
 
 class _Plan:
-    """One subscription's steps. Each call posts those of one account."""
+    """One subscription's steps. `give` and `take` each post the steps of one account."""
 
     def __init__(
         self,
@@ -104,7 +104,7 @@ class _Plan:
         for step in losses:
             invoice = step.invoice
             if step.is_reversal:
-                # Spending and downgrades do not care which invoice's part of a month they take.
+                # Spends and downgrades take from any invoice's grants for a month, so fall back on all of those.
                 own = [by_source[invoice.id], [grant for month in invoice.posted for grant in by_month[month]]]
             else:
                 own = [by_month[step.month]]
@@ -123,7 +123,7 @@ class _Plan:
         grant.month, grant.good_until, grant.rollover_months = step.month, good_until, line.rollover_months or None
 
     def _line_in_force(self, step: Step) -> Line:
-        """The plan that a step's credits are on: its own invoice's, unless another had replaced it by then."""
+        """The line that sets a step's plan: from the step's own invoice, unless another had replaced it by then."""
 
         def recency(line: Line) -> tuple[bool, int, int, bool]:
             return line.start < step.month <= line.end, line.sign, line.start, line.proration
@@ -134,7 +134,7 @@ class _Plan:
 
     @cached_property
     def _lines_by_end(self) -> dict[int, list[Line]]:
-        """The newest invoice's first."""
+        """Lines by the end of their period, the newest invoice's first."""
         lines = defaultdict(list)
         for invoice in reversed(self._invoices):
             for line in invoice.lines:
@@ -142,7 +142,7 @@ class _Plan:
         return lines
 
     def _move_expiries(self, book: AccountLedger) -> None:
-        """What has expired keeps its date, unless it turns out that it should be running still."""
+        """Recalculate the grants' expiries. An expired grant keeps its date, unless the new date is in the future."""
         for grant in self._grants(book):
             if grant.month is None or grant.good_until is None or book.account.has_forfeited(grant):
                 continue
@@ -163,7 +163,7 @@ class _Plan:
 
 
 def _is_forfeit(book: AccountLedger, invoice: Invoice) -> bool:
-    """Whether the account is closed, and this is the rest of an invoice that it had, or had taken over, before that."""
+    """Whether the account is closed, and already had (or had taken over) this invoice before it closed."""
     account = book.account
     if account.closed_at is None:
         return False

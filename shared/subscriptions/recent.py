@@ -1,8 +1,8 @@
 """Settling a subscription by its recent invoices alone, so that a renewal costs the same in its tenth year.
 
-An invoice of whole periods, with no refund, is worth the same whatever others there are. And once a later month has
-been granted, nothing moves an earlier month's expiry. So if all the recent invoices are of that plain kind, valuing the
-older ones again would change nothing. If one is not, all are valued, as `creditd audit` always does.
+A plain invoice has only whole periods and no refund, so its value does not depend on other invoices. Also, a month's
+expiry is fixed once a later month is granted. So if all recent invoices are plain, revaluing the older ones would
+change nothing. Otherwise all invoices are valued, as `creditd audit` always does.
 """
 
 from collections.abc import Mapping, Sequence
@@ -13,7 +13,7 @@ from shared.subscriptions.store import IS_STALE, SELECT, invoice_from
 
 UNCHANGED = 2**62  # in place of a time: no period has changed
 
-# From the period before the last that was paid for, or before the earliest that there is news of.
+# Invoices from the period before the last paid one, or before the earliest changed one if that is earlier.
 _RECENT = f"""
 SELECT recent.* FROM unnest($1::text[], $2::bigint[]) AS named (subscription, since), LATERAL (
     SELECT cut, jsonb_build_object('cut', cut) AS variables FROM (
@@ -31,14 +31,14 @@ SELECT recent.* FROM unnest($1::text[], $2::bigint[]) AS named (subscription, si
 
 
 async def load_recent(reader: Reader, since: Mapping[str, int]) -> list[Invoice]:
-    """`since` has, for each subscription, the start of the earliest period that there is news of."""
+    """`since` has, for each subscription, the start of its earliest changed period."""
     return (
         [invoice_from(row) for row in await reader.fetch(_RECENT, list(since), list(since.values()))] if since else []
     )
 
 
 def suffice(recent: Sequence[Invoice], new: Sequence[Invoice]) -> bool:
-    """Whether these of one subscription, if none has a reversal, can be settled without the rest."""
+    """Whether one subscription's invoices can be settled without its older ones, given that none has a reversal."""
     is_settled = all(each.posted and not any(share.reversed for share in each.posted.values()) for each in recent)
     return is_settled and all(map(_is_plain, (*recent, *new)))
 

@@ -37,7 +37,7 @@ async def subscriptions_of(reader: Reader, account: str) -> list[Subscription]:
 
 
 async def subscriptions_by_account(reader: Reader, accounts: Collection[str]) -> dict[str, list[Subscription]]:
-    """With `never_paid` worked out, as it rests on facts that can come before the subscription or after it."""
+    """Also works out `never_paid`, which depends on facts that can arrive before or after the subscription."""
     found: dict[str, list[Subscription]] = {account: [] for account in accounts}
     query = f"SELECT {_COLUMNS}, {_NEVER_PAID} FROM subscriptions WHERE account = ANY($1)"
     for row in await reader.fetch(query, list(accounts)) if accounts else ():
@@ -46,7 +46,7 @@ async def subscriptions_by_account(reader: Reader, accounts: Collection[str]) ->
 
 
 async def subscribed(reader: Reader, accounts: Collection[str]) -> set[str]:
-    """Those whose current subscription is live."""
+    """The accounts whose current subscription is live."""
     query = f"""SELECT account FROM subscriptions
                 WHERE account = ANY($1) AND state ->> 'status' = ANY($2) AND NOT ({_NEVER_PAID})"""
     return {row[0] for row in await reader.fetch(query, list(accounts), list(LIVE))}
@@ -71,7 +71,8 @@ def saving_failed_starts(subscriptions: Collection[str]) -> Write:
 
 
 _WRITTEN = ", ".join(Invoice.__struct_fields__).removesuffix(", is_stale")
-_VALUED = "hashtextextended(posted::text, 0)"  # earlier releases change `posted` and leave `valued` behind
+# Old versions update `posted` but not its hash, `valued`. Workers revalue any invoice whose hash does not match.
+_VALUED = "hashtextextended(posted::text, 0)"
 IS_STALE = f"valued IS DISTINCT FROM {_VALUED}"
 SELECT = f"SELECT {_WRITTEN}, {IS_STALE} FROM invoices"
 
@@ -94,7 +95,7 @@ def invoice_from(row: Record) -> Invoice:
 
 
 async def find_invoices(reader: Reader, ids: Collection[str]) -> dict[str, list[Invoice]]:
-    """The records of each known invoice, by Stripe's id. Without their accounts' locks, `posted` may be old."""
+    """The records of each known invoice, by Stripe's id. `posted` may be stale unless the accounts are locked."""
     found: dict[str, list[Invoice]] = {}
     for row in await reader.fetch(f"{SELECT} WHERE id = ANY($1) OR part_of = ANY($1)", list(ids)) if ids else []:
         invoice = invoice_from(row)
@@ -125,7 +126,7 @@ async def accounts_with_trial(reader: Reader, accounts: Collection[str]) -> set[
 
 
 async def due_for_release(pool: Pool, now: datetime, limit: int) -> list[tuple[str, str]]:
-    """Accounts and subscriptions with a month that has begun, and after them those valued under earlier rules."""
+    """(account, subscription) pairs with a month due to be granted, then those with stale invoices."""
     rows = await pool.fetch(
         f"""(SELECT account, subscription FROM invoices WHERE release_at <= $1 ORDER BY release_at LIMIT $2)
             UNION ALL (SELECT account, subscription FROM invoices WHERE {IS_STALE} ORDER BY id LIMIT $2) LIMIT $2""",
@@ -136,7 +137,7 @@ async def due_for_release(pool: Pool, now: datetime, limit: int) -> list[tuple[s
 
 
 async def with_unpriced(pool: Pool, prices: Collection[str], limit: int) -> list[tuple[str, str]]:
-    """Accounts and subscriptions with a line of one of these prices that was taken for an add-on."""
+    """(account, subscription) pairs with a line at one of these prices that was mistaken for an add-on."""
     query = "SELECT account, subscription FROM invoices WHERE unpriced ?| $1 AND unpriced IS NOT NULL LIMIT $2"
     return [(row[0], row[1]) for row in await pool.fetch(query, list(prices), limit)]
 

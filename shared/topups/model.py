@@ -52,11 +52,11 @@ class Terms(Struct, frozen=True):
 
 
 class Consent(Struct, frozen=True):
-    """A Checkout Session that shows the terms and saves a card. It is given once that is completed."""
+    """A Checkout Session that shows the terms and saves a card. The customer consents by completing it."""
 
     session: str
     customer: str
-    user_id: str | None  # who was asked, if the app said
+    user_id: str | None  # the user who was asked, if the app named one
     terms: Terms
     text: str
     asked_at: datetime
@@ -91,12 +91,12 @@ class Rule(Struct):
         self.declines += sum(not decline.asks_for_customer for decline in declines)
 
     def seen_in(self, catalog: Catalog) -> Self:
-        """With its pack as it is today."""
+        """A copy of the rule with its pack's current credits and expiry."""
         pack = catalog.packs[self.pack_id]
         return replace(self, credits=pack.credits, expires_days=pack.expires_days)
 
     def url_for(self, user_id: str | None, now: datetime) -> str | None:
-        """A link to consent at is only for the member whose consent it will count as."""
+        """The link to show this user. An open consent link is hidden from members other than the one who was asked."""
         if (consent := self.consent) is None or consent.given_at is not None:
             return self.url
         is_anothers = None not in (user_id, consent.user_id) and user_id != consent.user_id
@@ -128,11 +128,11 @@ class Rule(Struct):
             raise Invalid("unknown_pack", f"There is no pack {self.pack_id!r}.")
         if self.max_per_month > catalog.top_up.max_per_month:
             raise Invalid("invalid_body", f"max_per_month must be at most {catalog.top_up.max_per_month}")
-        if pack.price < MINIMUM_CHARGES.get(catalog.currency, 0):  # Stripe would mark its invoice paid, for nothing
+        if pack.price < MINIMUM_CHARGES.get(catalog.currency, 0):  # Stripe would mark the invoice paid without charging
             raise Invalid("amount_too_small", f"The pack {self.pack_id!r} costs less than Stripe can charge.")
 
     def obstacle(self, catalog: Catalog) -> Reason | None:
-        """Why today's catalog does not let it be charged."""
+        """The reason, if any, why the current catalog does not allow this rule to be charged."""
         if (pack := catalog.packs.get(self.pack_id)) is None:
             return "pack_removed"
         has_shrunk = pack.credits < self.credits or (pack.expires_days or inf) < (self.expires_days or inf)

@@ -1,7 +1,7 @@
-"""What to do next with a top-up, given its invoice as Stripe has just shown it. Nothing here does I/O.
+"""What to do next with a top-up, given the current state of its Stripe invoice. Nothing here does I/O.
 
-A card that has no funds is tried at once, an hour later and a day after that, always on the same invoice. Then the
-invoice is voided and the rule paused. Declines are counted from Stripe's record, so a lost answer hides none.
+A card without funds is tried at once, an hour later and a day after that, always on the same invoice. Then the invoice
+is voided and the rule paused. Declines are counted from Stripe's records, so a lost response cannot hide one.
 """
 
 from datetime import UTC, datetime, timedelta
@@ -18,8 +18,8 @@ GAP = timedelta(minutes=5)  # between two top-ups of one account
 RETRIES = (timedelta(hours=1), timedelta(hours=24))
 TIME_TO_AUTHENTICATE = timedelta(days=7)
 
-_POLL = timedelta(minutes=30)  # in case a webhook is lost, and catch-up too
-# A customer is never told that a card counts as lost, stolen or fraudulent.
+_POLL = timedelta(minutes=30)  # in case both the webhook and catch-up miss an event
+# Other reasons are shown as `card_declined`, so a customer never sees that a card is marked lost, stolen or fraudulent.
 _SHOWN: dict[str, Reason] = {"insufficient_funds": "insufficient_funds", "expired_card": "expired_card"}
 
 
@@ -41,7 +41,7 @@ def month_of(now: datetime) -> datetime:
 def next_action(
     state: TopUpState, top_up: TopUp, invoice: TopUpInvoice | None, catalog: Catalog, *, was_refused: bool = False
 ) -> NextAction:
-    """`was_refused`: Stripe refused the last move, and the invoice does not show why."""
+    """`was_refused` means that Stripe refused the last action, and the invoice does not show why."""
     if was_refused:
         top_up.reason = top_up.reason or "refused"
     if invoice is None:
@@ -65,7 +65,7 @@ def next_action(
         return _wait(top_up, top_up.not_before)
     if not invoice.lines:
         return NextAction.FILL
-    top_up.counted_at = state.now  # before the attempt, and in the month of the attempt
+    top_up.counted_at = state.now  # counted before the attempt, towards the cap of the attempt's month
     return NextAction.FINALISE if invoice.status == "draft" else NextAction.PAY
 
 
@@ -89,14 +89,14 @@ def _begin(state: TopUpState, top_up: TopUp, catalog: Catalog) -> NextAction:
 
 
 def _is_as_agreed(top_up: TopUp, invoice: TopUpInvoice) -> bool:
-    """Someone may have edited it in Stripe."""
+    """Whether the invoice still matches the top-up. Someone may have edited it in Stripe."""
     assert top_up.item is not None
     has_its_line = invoice.lines == (top_up.item.price_cents,) or (invoice.status == "draft" and not invoice.lines)
     return has_its_line and invoice.status in ("draft", "open") and bool(invoice.card)
 
 
 def _note_declines(state: TopUpState, top_up: TopUp, invoice: TopUpInvoice) -> None:
-    """A rule counts its card's declines too, as a top-up may be given up between two of them."""
+    """Count new declines on the rule as well as the top-up, because a top-up may be dropped between two declines."""
     new, rule = invoice.declines[top_up.declines :], state.own_rule
     top_up.declines += len(new)
     if rule is None or rule.status != "active" or top_up.reason or not (new or invoice.needs_action):

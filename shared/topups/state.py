@@ -30,7 +30,7 @@ class TopUp(Struct):
     reason: Reason | None = None  # why it cannot go on
 
     def key(self, action: str) -> str:
-        """An idempotency key. Two workers that take the same step have the same one."""
+        """The idempotency key for an action. Two workers that take the same action get the same key."""
         return f"{self.id}:{action}:{self.declines}:{self.spent_keys}"
 
 
@@ -40,7 +40,7 @@ class TopUpState:
     rule: Rule | None
     top_up: TopUp | None
     others: int  # finished top-ups that count towards this month
-    last_at: datetime | None  # when the last of those, of any month, was counted
+    last_at: datetime | None  # when the latest finished top-up was counted, in any month
     messages: list[Message] = field(default_factory=list)
 
     @property
@@ -49,7 +49,7 @@ class TopUpState:
 
     @property
     def own_rule(self) -> Rule | None:
-        """The rule, unless it has been given another card since the top-up began."""
+        """The rule, or None if its consent has changed since the top-up began."""
         began_under = self.top_up and self.top_up.consent
         if began_under and self.rule and self.rule.consent != began_under:
             return None
@@ -57,7 +57,7 @@ class TopUpState:
 
     @property
     def awaits_customer(self) -> bool:
-        """The top-up's invoice is left open for them to authenticate."""
+        """Whether the top-up's invoice is being left open for the customer to authenticate the payment."""
         return bool(self.own_rule and self.own_rule.reason == "authentication_required")
 
     def allows(self, catalog: Catalog) -> bool:
@@ -82,18 +82,18 @@ class TopUpState:
         if rule and rule.consent and rule.consent.session == card.id and rule.consent.given_at is None:
             consent = replace(rule.consent, given_at=card.at, setup_intent=card.setup_intent)
             self.set_rule(replace(rule, consent=consent, status="active", reason=None, url=None, declines=0))
-            if rule.disputed_at:  # which may have been opened later, and heard of first
+            if rule.disputed_at:  # a dispute opened after this consent may have arrived before it
                 self.take_dispute(rule.disputed_at)
 
     def take_payment(self, invoice: str) -> None:
-        """A worker ends the top-up, once it has seen which card paid."""
+        """Note that the invoice is paid. A worker ends the top-up later, once it has seen which card paid."""
         if self.top_up and self.top_up.invoice == invoice:
             if self.rule and self.awaits_customer:
                 self.rule.status, self.rule.reason, self.rule.url = "active", None, None
             self.top_up.counted_at = self.top_up.due_at = self.now
 
     def take_dispute(self, opened_at: int) -> None:
-        """Of any payment of the account's. A consent that is newer than the dispute stands."""
+        """A dispute of any of the account's payments withdraws consent, unless the consent was given after it."""
         if (rule := self.rule) is None:
             return
         rule.disputed_at = max(opened_at, rule.disputed_at or 0)
@@ -101,7 +101,7 @@ class TopUpState:
             self.withdraw("disputed")
 
     def withdraw(self, reason: Reason) -> None:
-        """Only a new consent ends this pause."""
+        """Drop the consent and pause the rule. Only a new consent ends this pause."""
         if self.rule and self.rule.consent:
             self.rule.consent = None
             self.pause(reason)
@@ -110,7 +110,7 @@ class TopUpState:
     # How a top-up ends
 
     def finish_paid(self, invoice: TopUpInvoice) -> None:
-        """A dead card stays dead if its customer pays in another way."""
+        """End a paid top-up. The card's decline count is reset only if that card paid, and not another method."""
         top_up, rule = self.top_up, self.own_rule
         assert top_up is not None
         if rule and invoice.is_paid_by_card:
@@ -120,7 +120,7 @@ class TopUpState:
         top_up.reason = top_up.due_at = None
 
     def give_up(self, renewal: Rule | None) -> None:
-        """End the top-up unpaid. If that is for a reason, pause the rule, with the link that `renewal` has."""
+        """End the top-up unpaid. If it has a failure reason, pause the rule, offering the link from `renewal`."""
         top_up, rule = self.top_up, self.own_rule
         assert top_up is not None
         top_up.due_at = None
@@ -132,7 +132,7 @@ class TopUpState:
             if is_news:
                 self.tell("top_up.failed", top_up.reason, url)
             self.pause(top_up.reason, url)
-        elif rule is None:  # the rule that has replaced its own could queue none meanwhile
+        elif rule is None:  # the rule was replaced, and the new one could not queue a top-up while this one was open
             self.book.is_wanting = True
 
     def pause(self, reason: Reason, url: str | None = None) -> None:

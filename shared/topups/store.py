@@ -15,7 +15,7 @@ from shared.topups.model import Consent, Rule
 from shared.topups.next_action import month_of
 from shared.topups.state import TopUp, TopUpState
 
-LEASE = timedelta(minutes=1)  # outlasts a job
+LEASE = timedelta(minutes=1)  # longer than a job can run
 STALLED_AFTER = 5  # outages in a row: about a quarter of an hour
 
 _RULE_COLUMNS = ", ".join(Rule.__struct_fields__)
@@ -58,7 +58,7 @@ def _top_up(row: Record) -> TopUp:
 
 
 def queuing_top_ups(books: Collection[AccountLedger]) -> Write:
-    """For accounts that a spend or an expiry has left below their rule's threshold. It is part of their own write."""
+    """A save hook: queue a top-up for each account that a spend or an expiry has left below its rule's threshold."""
     wanting = (book for book in books if book.is_wanting or _has_fallen(book))
     return Write(
         _QUEUE, [{"account": b.account.id, "balance": b.with_allowance().balance, "now": b.now} for b in wanting]
@@ -66,7 +66,7 @@ def queuing_top_ups(books: Collection[AccountLedger]) -> Write:
 
 
 def dropping_top_ups(books: Collection[AccountLedger]) -> Write:
-    """One that still waits must not be charged for a balance that a refund has lowered. A spend queues it again."""
+    """A save hook: drop unstarted top-ups after a reversal, which must not cause a charge. A spend requeues them."""
     return Write(
         """DELETE FROM top_ups WHERE account = ANY(ARRAY(SELECT json_array_elements_text($1)))
                AND due_at IS NOT NULL AND counted_at IS NULL""",
@@ -75,7 +75,7 @@ def dropping_top_ups(books: Collection[AccountLedger]) -> Write:
 
 
 def _has_fallen(book: AccountLedger) -> bool:
-    """A reversal can end in an expiry, and must never cost the customer another charge."""
+    """Whether a spend or expiry lowered the balance. Reversals can cause expiries, and must never trigger a charge."""
     used = (entry.cost > 0 for entry in book.entries if entry.type in ("consumption", "expiration"))
     return any(used) and not book.reversed
 
@@ -96,7 +96,7 @@ async def load_states(connection: Connection, books: UnitOfWork, accounts: Colle
 
 
 async def save_states(connection: Connection, states: Collection[TopUpState]) -> None:
-    """Before their books are saved, which queues top-ups by these rules. One that never began leaves no row."""
+    """Call this before `UnitOfWork.save`, which queues top-ups by these rules. One that ends unstarted is deleted."""
     top_ups = [state.top_up for state in states if state.top_up]
     await write(
         connection,
@@ -114,7 +114,7 @@ async def save_states(connection: Connection, states: Collection[TopUpState]) ->
 
 
 async def claim_due(pool: Pool, now: datetime, limit: int) -> list[TopUp]:
-    """The lease only saves work. Two workers on one top-up would do no harm."""
+    """Lease due top-ups. The lease only avoids duplicate work: two workers on one top-up would do no harm."""
     rows = await pool.fetch(
         f"""UPDATE top_ups SET due_at = $2 WHERE id = ANY(ARRAY(
                 SELECT id FROM top_ups WHERE due_at <= $1 ORDER BY due_at LIMIT $3 FOR UPDATE SKIP LOCKED
@@ -145,7 +145,7 @@ async def count_stalled(reader: Reader) -> int:
 
 
 async def consented_to_by(reader: Reader, user_id: str) -> list[str]:
-    """The accounts whose rule rests on this user's consent."""
+    """The accounts whose rule this user consented to."""
     return [
         row[0]
         for row in await reader.fetch("SELECT account FROM top_up_rules WHERE consent ->> 'user_id' = $1", user_id)

@@ -26,7 +26,7 @@ from shared.runtime import Runtime
 
 
 class Order(Struct, frozen=True):
-    """Who is buying and how, whatever it is they buy."""
+    """The buyer and the checkout options, which are the same for purchases and subscriptions."""
 
     account: str
     success_url: str
@@ -57,7 +57,7 @@ async def start_purchase(runtime: Runtime, order: Order, items: list[PaymentItem
 async def sell(
     runtime: Runtime, order: Order, open_session: Callable[[Sale], Awaitable[OpenedSession]]
 ) -> OpenedSession:
-    """Open a session for the account's customer; for another, if that was deleted or linked by mistake."""
+    """Open a session for the account's Stripe customer. If Stripe does not know that customer, use a new one."""
     require_open(*await find_accounts(runtime.pool, [order.account]))
     customer = await ensure_customer(runtime, order.account, order.email)
     sale = Sale(order.account, customer, order.success_url, order.cancel_url, order.promotion_codes)
@@ -90,7 +90,7 @@ async def record_checkout(
         await write(connection, saving_records([order.attempt.succeeded(session.id)] if order.attempt else []))
         payment = await add_payment(connection, pending)
     [account] = await find_accounts(runtime.pool, [order.account])
-    if account.closed_at:  # meanwhile, and perhaps too early to see this payment
+    if account.closed_at:  # closed meanwhile, perhaps too early for the closing to see this payment
         await forget_emails(runtime.pool, account.id)
         await expire_checkout(runtime, payment)
     require_open(account)

@@ -20,7 +20,7 @@ log = structlog.get_logger()
 
 class Email(Struct, frozen=True):
     address: str
-    replaces: bool  # one that the customer has already
+    replaces: bool  # whether to overwrite an address that the customer already has
 
 
 async def ensure_customer(runtime: Runtime, account: str, email: Email | None = None) -> str:
@@ -35,7 +35,7 @@ async def ensure_customer(runtime: Runtime, account: str, email: Email | None = 
 
 async def _create(runtime: Runtime, account: str, given: Email | None) -> str:
     email = given.address if given else None
-    # The same key finds the same customer again if we timed out or crashed before storing it.
+    # The idempotency key is deterministic, so a retry after a timeout or crash gets the same customer.
     [(installation, deleted)] = await runtime.pool.fetch(
         "SELECT id, (SELECT count(*) FROM customers WHERE account = $1) FROM installation", account
     )
@@ -47,7 +47,7 @@ async def _create(runtime: Runtime, account: str, given: Email | None) -> str:
             return await _create(runtime, account, None)
         if error.http_status < 500:
             raise
-        # Stripe repeats even a 500 for a day under the key that met it.
+        # Stripe replays even a 500 for a day under the same idempotency key, so use a new key.
         customer = await runtime.gateway.create_customer(account, uuid4().hex, email)
     await link_customer(runtime.pool, customer, account)
     if email:
@@ -56,7 +56,7 @@ async def _create(runtime: Runtime, account: str, given: Email | None) -> str:
 
 
 async def _put_email(runtime: Runtime, customer: str, email: Email) -> None:
-    """Each address is sent once, so a change that is made in Stripe stays. A refusal costs no sale: Checkout asks."""
+    """Send each address only once, so edits in Stripe survive. If Stripe refuses it, Checkout asks the buyer."""
     known = await runtime.pool.fetchval("SELECT email FROM customers WHERE id = $1", customer)
     if known == email.address or (known and not email.replaces):
         return
@@ -75,7 +75,7 @@ async def _note_email(pool: Pool, customer: str, email: str) -> None:
 
 
 async def link_customer(pool: Pool, customer: str, account: str) -> None:
-    """Link for good, and wake the events that were waiting to learn whose they are."""
+    """Link a customer to an account permanently, and wake the events that were waiting for that link."""
     async with transaction(pool) as connection:
         await lock_ids(connection, {customer})
         owner = await connection.fetchval(

@@ -31,7 +31,7 @@ async def fetch_payment(runtime: Runtime, session_id: str, *, with_intent: bool 
 
 
 async def settle_payment(runtime: Runtime, fact: PaymentFact) -> Payment:
-    """Settle it just as its webhook would, together with any subscription and first invoice."""
+    """Settle a payment just as its webhook would, together with any subscription and first invoice."""
     try:
         fact_batch = await refetch(runtime.gateway, FactBatch((fact,)))
     except (NotOurs, Undecodable) as error:
@@ -49,9 +49,9 @@ async def verify_payment(
     authorise: Callable[[str], Awaitable[object]],
     admit: Callable[[], Awaitable[object]],
 ) -> Payment:
-    """The payment, once its credits are granted. Stripe is asked unless `known` is completed, and if `admit` allows it.
+    """Return the payment once its credits are granted. Unless `known` is completed, call `admit` and then Stripe.
 
-    `authorise` is given the payment's account, which only Stripe can tell if no event has come yet.
+    `authorise` receives the payment's account. If no event has arrived yet, only Stripe knows which account that is.
     """
     if payment := known:
         await authorise(payment.account)
@@ -66,12 +66,12 @@ async def verify_payment(
 
 
 async def settle_answer(runtime: Runtime, fact: Fact) -> None:
-    """For what Stripe has answered to a call of ours, such as a subscription that it has cancelled."""
+    """Settle an object that Stripe returned from one of our calls, such as a subscription that we cancelled."""
     await settle_now(runtime, FactBatch((fact,), asked=True))
 
 
 async def expire_checkout(runtime: Runtime, payment: Payment) -> Payment:
-    """Expire an open checkout. If it is too late for that, learn what became of it."""
+    """Expire an open checkout. If it has already ended, fetch and settle its real status."""
     checkout: PaymentFact = Checkout(payment.session_id, payment.account, payment.mode, "failed", 0, 0, "", 0)
     try:
         await runtime.gateway.expire_checkout(payment.session_id)

@@ -8,7 +8,7 @@ from shared.core.deadline import paused
 from shared.payments.model import Payment
 from shared.redis.live import Listener
 
-_RECHECK_S = 10  # in case the news was lost with a process, or with Redis
+_RECHECK_S = 10  # in case the announcement was lost in a crash or a Redis failure
 
 
 async def long_poll(
@@ -18,7 +18,7 @@ async def long_poll(
     wait_s: float,
     place: Callable[[str], AbstractContextManager[None]],
 ) -> Payment:
-    """The payment, as soon as it is no longer pending. `place` is given its account, and may refuse to let it wait."""
+    """Return the payment once it is not pending, or after `wait_s`. `place(account)` may refuse to let it wait."""
     ends_at = time.monotonic() + wait_s
     with listener.watch(session_id) as watch:  # from before the first read, so that no announcement is missed
         if (payment := await read()).status != "pending":

@@ -46,7 +46,7 @@ async def start_subscription(runtime: Runtime, order: Order, offer: Offer) -> Pa
 
 
 async def _refuse_second(runtime: Runtime, account: str, checkouts: list[Payment], over: set[str]) -> None:
-    """A checkout may name a subscription of which no event has told us yet. That has not ended either."""
+    """Refuse if a subscription has not ended. One that only a checkout names, with no event yet, counts too."""
     subscriptions = await subscriptions_of(runtime.pool, account)
     started = {s.id for s in subscriptions} | {payment.subscription for payment in checkouts if payment.subscription}
     if started - over - {s.id for s in subscriptions if s.state.status in ENDED}:

@@ -16,7 +16,7 @@ from shared.subscriptions.store import subscriptions_of
 
 log = structlog.get_logger()
 
-_FEATURES = "continue_trial"  # part of the digest: change it with what `Fixtures.create_portal` asks for
+_FEATURES = "continue_trial"  # part of the digest: change it whenever `Provisioning.create_portal` changes its features
 
 
 async def open_portal(runtime: Runtime, account: str, return_url: str) -> str:
@@ -30,7 +30,7 @@ async def open_portal(runtime: Runtime, account: str, return_url: str) -> str:
         try:
             return await runtime.gateway.open_portal(customer, configuration, return_url)
         except StripeRefused as refusal:
-            # It was deactivated, its prices were archived, or the key is now another Stripe account's.
+            # The configuration was deactivated, its prices were archived, or the key is for another Stripe account.
             if refusal.http_status not in (400, 404) or refusal.param not in (None, "configuration"):
                 raise
             log.warning("the billing portal's configuration is made anew", reason=refusal.detail)
@@ -39,7 +39,7 @@ async def open_portal(runtime: Runtime, account: str, return_url: str) -> str:
 
 
 def portal_digest(catalog: Catalog) -> str:
-    """Each set of prices has a configuration of its own, so that a process offers only what its catalog knows."""
+    """Each set of prices has its own configuration, so that a process offers only the prices in its catalog."""
     return hashlib.sha256(" ".join([_FEATURES, *_prices_on_sale(catalog)]).encode()).hexdigest()
 
 
@@ -63,7 +63,7 @@ async def remember_portal(pool: Pool, configuration: str, digest: str) -> None:
 
 
 async def _made_before(runtime: Runtime, digest: str) -> str | None:
-    """Only one is remembered, and during a deploy it may be that of the other catalog."""
+    """Look for the configuration in Stripe. We store only one, and during a deploy it may be the other catalog's."""
     provisioning = runtime.gateway.provisioning
     if found := provisioning.portal_for(digest, await provisioning.portals()):
         await remember_portal(runtime.pool, found, digest)

@@ -12,7 +12,7 @@ from shared.subscriptions.store import subscriptions_of
 
 
 async def cancel_unpaid(runtime: Runtime, account: str, checkouts: Sequence[Payment]) -> set[str]:
-    """Cancel those that are `incomplete`, or whose first payment failed. Returns the ones that are now over."""
+    """Cancel subscriptions that are `incomplete` or whose first payment failed. Returns those that have ended."""
     known = {each.id: each for each in await subscriptions_of(runtime.pool, account)}
     being_paid = {payment.subscription for payment in checkouts if payment.status == "pending"}
     failed = {key for key, each in known.items() if each.never_paid and each.state.status not in ENDED}
@@ -23,7 +23,7 @@ async def cancel_unpaid(runtime: Runtime, account: str, checkouts: Sequence[Paym
 
 
 async def _end(runtime: Runtime, subscription: str, *, has_failed: bool, being_paid: bool) -> bool:
-    """Stripe is asked first: it may have been paid since we last heard, or a debit may follow a declined card."""
+    """Check with Stripe first: it may have been paid since the last event, or a debit may follow a declined card."""
     gateway = runtime.gateway
     try:
         standing = await gateway.standing(subscription)

@@ -1,4 +1,4 @@
-"""What both flows of top-ups need: an account's case under its lock, and a customer's consent."""
+"""What both top-up flows need: an account's top-up state under its lock, and a customer's consent."""
 
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
@@ -22,7 +22,7 @@ Step = Callable[[Connection], Awaitable[object]]
 
 @asynccontextmanager
 async def locked_state(runtime: Runtime, account: str, step: Step | None = None) -> AsyncIterator[TopUpState]:
-    """What the block changes in the state is committed on leaving. `step` runs first, under the same lock."""
+    """Lock the account, yield its top-up state, and commit changes on exit. `step` runs first, under the same lock."""
     async with limited(runtime.pool, alone=True) as connection:
         books = await runtime.ledger.lock(connection, [account])
         if step:
@@ -35,7 +35,7 @@ async def locked_state(runtime: Runtime, account: str, step: Step | None = None)
 
 
 async def ask_consent(runtime: Runtime, rule: Rule, user_id: str | None, email: Email | None = None) -> Rule:
-    """The rule with a Checkout that shows its terms and saves a card. A subscription's card is never borrowed."""
+    """Return the rule with a Checkout that shows its terms and saves a card. A subscription's card is never reused."""
     catalog, customers = runtime.catalog, []
 
     async def open_session(sale: Sale) -> OpenedSession:

@@ -1,7 +1,7 @@
-"""Charging a top-up: look at its invoice, decide under the account's lock, act in Stripe, and look again.
+"""Charging a top-up: read its invoice, decide under the account's lock, act in Stripe, and read the invoice again.
 
-An invoice can be paid only once, and its id is committed before it can be paid at all. So this may be cut short at
-any point, or run by two workers at once, however long after an idempotency key has lapsed.
+An invoice can be paid only once, and we commit its id before it becomes payable. So this flow is safe to interrupt at
+any point, or to run in two workers at once, even after Stripe's idempotency keys have expired.
 """
 
 import asyncio
@@ -31,12 +31,12 @@ from shared.topups.store import LEASE, claim_due, find_rule, is_recorded
 log = structlog.get_logger()
 
 _AT_ONCE = 5
-_MAX_ACTIONS = 8  # in one turn. A top-up takes five: draft, fill, finalise, pay and settle
+_MAX_ACTIONS = 8  # in one run. A top-up takes five: draft, fill, finalise, pay and settle
 _LONGEST_PAUSE = timedelta(hours=1)
 
 
 async def charge_top_ups(runtime: Runtime) -> bool:
-    """Take some that are due as far as they go. True if there may be more."""
+    """Advance some due top-ups as far as they can go. True if there may be more."""
     due = await claim_due(runtime.pool, runtime.clock.now(), _AT_ONCE)
     for end in await asyncio.gather(*(advance_top_up(runtime, top_up) for top_up in due), return_exceptions=True):
         if end:
@@ -47,7 +47,7 @@ async def charge_top_ups(runtime: Runtime) -> bool:
 async def advance_top_up(runtime: Runtime, top_up: TopUp) -> None:
     try:
         await _go_on(runtime, top_up)
-    except (StripeFailed, Unavailable) as outage:  # which is no decline
+    except (StripeFailed, Unavailable) as outage:  # an outage does not count as a decline
         log.warning("top-up put off", account=top_up.account, reason=outage.detail)
         async with locked_state(runtime, top_up.account) as state:
             if (stored := state.top_up) and stored.id == top_up.id:
@@ -77,7 +77,7 @@ async def _go_on(runtime: Runtime, top_up: TopUp) -> None:
         invoice, was_refused = await _act(runtime, top_up, invoice, action)
     else:
         raise Unavailable("busy", "Its invoice keeps changing.")
-    # Another worker has gone on with it. A draft that only we know of would never be used.
+    # Another worker has taken over this top-up. Discard our draft if it was never recorded, as nobody will use it.
     if invoice and invoice.status == "draft" and not await is_recorded(runtime.pool, invoice.id):
         await runtime.gateway.top_up_invoices.discard(invoice)
 
@@ -93,7 +93,7 @@ async def _look(runtime: Runtime, top_up: TopUp) -> TopUpInvoice | None:
 async def _act(
     runtime: Runtime, top_up: TopUp, invoice: TopUpInvoice | None, action: NextAction
 ) -> tuple[TopUpInvoice | None, bool]:
-    """Returns the invoice as it is afterwards, and whether Stripe refused for a reason that this does not show."""
+    """Returns the invoice after the action, and whether Stripe refused for a reason that the invoice does not show."""
     refusal = None
     try:
         if invoice is None:
@@ -113,7 +113,7 @@ async def _act(
 
 
 def _is_refusal(problem: Problem) -> bool:
-    """Of this customer's request. A key that is revoked or lacks a permission is the operator's outage."""
+    """Whether Stripe refused this customer's request. A revoked API key or a missing permission counts as an outage."""
     if isinstance(problem, StripeRefused):
         return problem.http_status in (400, 402, 404)
     return not isinstance(problem, StripeFailed)
@@ -163,7 +163,7 @@ def _payment(top_up: TopUp) -> Payment:
 
 
 async def _end(runtime: Runtime, top_up: TopUp, invoice: TopUpInvoice | None) -> None:
-    """Its credits come as any purchase's do. If it has failed, the rule is paused in the step that ends it."""
+    """Settle a paid top-up like any purchase. For a failed one, pause the rule in the transaction that ends it."""
     is_paid = bool(invoice and invoice.facts)
     if invoice and is_paid:
         await settle_now(runtime, FactBatch(invoice.facts, asked=True))
@@ -178,7 +178,7 @@ async def _end(runtime: Runtime, top_up: TopUp, invoice: TopUpInvoice | None) ->
             else:
                 state.give_up(renewal)
     log.info("top-up ended", account=top_up.account, invoice=top_up.invoice, paid=is_paid, reason=top_up.reason)
-    if not is_paid:  # settling counts the others, whoever hears of them first
+    if not is_paid:  # paid top-ups are counted when they are settled, whether here or by a webhook
         metrics.TOP_UPS.labels(top_up.reason or "dropped").inc()
 
 
@@ -187,9 +187,9 @@ async def _offer_renewal(runtime: Runtime, top_up: TopUp) -> Rule | None:
     rule = await find_rule(runtime.pool, top_up.account)
     if not (rule and rule.consent and rule.consent == top_up.consent and rule.pack_id in runtime.catalog.packs):
         return None
-    # Any member might use the link, and their consent would outlast their membership.
+    # No link for an organisation's member: another member could use it, and that consent would outlast them leaving.
     is_a_members = rule.consent.user_id is not None and rule.account.startswith("org:")
     if not is_a_members and top_up.reason != "unpaid_balance":
-        with suppress(Problem):  # the pause matters more than its link
+        with suppress(Problem):  # pause the rule even if no link can be made
             return await ask_consent(runtime, rule, rule.consent.user_id)
     return None

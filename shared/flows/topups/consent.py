@@ -25,10 +25,10 @@ async def put_rule(
     admit: Callable[[], Awaitable[object]],
     authorise: Step | None = None,
 ) -> None:
-    """Terms that an existing consent covers apply at once. Other terms, and any after a pause, wait for a new consent.
+    """Save a rule. It applies at once if the existing consent covers its terms and it is not paused.
 
-    `admit` may refuse before Stripe is called. `authorise` may refuse in the transaction that saves the rule, so
-    that a member who is losing the right to set it either is refused or has the rule paused.
+    Otherwise it waits for a new consent. `admit` may refuse before Stripe is called. `authorise` runs in the
+    transaction that saves the rule, so a member who is losing billing rights is either refused or has the rule paused.
     """
     wanted.check(runtime.catalog)
     async with locked_state(runtime, wanted.account, authorise) as state:
@@ -48,7 +48,7 @@ async def read_rule(runtime: Runtime, account: str) -> tuple[Rule, int]:
 
 
 def _apply_under_standing_consent(state: TopUpState, wanted: Rule, user_id: str | None, catalog: Catalog) -> bool:
-    """False, with nothing changed, if it needs a new one."""
+    """Apply `wanted` under the existing consent. Returns False, with nothing changed, if it needs a new consent."""
     rule = state.rule
     if rule is None or (consent := rule.consent) is None:
         return False
@@ -59,7 +59,7 @@ def _apply_under_standing_consent(state: TopUpState, wanted: Rule, user_id: str 
     if rule.status != "active" or not consent.terms.cover(wanted.terms(catalog)):
         return False
     if wanted.choices != rule.choices:
-        if wanted.pack_id == rule.pack_id:  # a change of threshold accepts no change of the pack
+        if wanted.pack_id == rule.pack_id:  # changing only the limits does not accept changes made to the pack
             wanted = replace(wanted, credits=rule.credits, expires_days=rule.expires_days)
         else:
             wanted = wanted.seen_in(catalog)
@@ -77,14 +77,14 @@ async def delete_rule(runtime: Runtime, account: str) -> None:
 
 
 async def end_consents(runtime: Runtime, user_id: str, account: str | None = None) -> None:
-    """Pause the rules that rest on a user's consent: one organisation's, or all."""
+    """Pause the rules that this user consented to: the given account's, or all of them."""
     for each in await consented_to_by(runtime.pool, user_id):
         if account in (None, each):
             await withdraw_consent(runtime, user_id, each)
 
 
 async def withdraw_consent(runtime: Runtime, user_id: str, account: str, step: Step | None = None) -> None:
-    """Pause the account's rule if it rests on this user's consent. `step` is committed with that, or not at all."""
+    """Pause the account's rule if this user gave its consent. `step` commits in the same transaction."""
 
     def withdraw(state: TopUpState) -> None:
         if state.rule and state.rule.consent and state.rule.consent.user_id == user_id:
@@ -96,9 +96,9 @@ async def withdraw_consent(runtime: Runtime, user_id: str, account: str, step: S
 async def _change(
     runtime: Runtime, account: str, change: Callable[[TopUpState], None], step: Step | None = None
 ) -> None:
-    """Then void what the old rule had begun, so that not even a worker that is about to pay can.
+    """Apply `change`. If the consent changed, void the old rule's invoice, so that no worker can still pay it.
 
-    If Stripe is down, the change holds all the same, and a worker does the rest.
+    If Stripe is down, the change still commits, and a worker voids the invoice later.
     """
     async with locked_state(runtime, account, step) as state:
         before = state.rule and state.rule.consent
@@ -107,5 +107,5 @@ async def _change(
     if before != after and state.top_up:
         await advance_top_up(runtime, state.top_up)
     if before and before != after and before.is_open(state.now):
-        with suppress(Problem):  # completing it would change nothing
+        with suppress(Problem):  # best effort: completing the old Checkout would change nothing
             await runtime.gateway.expire_checkout(before.session)
