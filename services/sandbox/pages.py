@@ -8,22 +8,10 @@ from starlette.requests import Request
 from starlette.responses import HTMLResponse, RedirectResponse, Response
 from starlette.routing import Route
 
+from services.sandbox import model
 from services.sandbox.courier import Courier
 from services.sandbox.errors import SandboxError, require
-from services.sandbox.model import (
-    Card,
-    Customer,
-    Invoice,
-    Json,
-    PaymentIntent,
-    PaymentMethod,
-    PortalSession,
-    Price,
-    Record,
-    Session,
-    Shape,
-    Subscription,
-)
+from services.sandbox.model import Json
 from services.sandbox.params import parse_form
 from services.sandbox.sandbox import Sandbox
 from services.sandbox.web import read_text, refuse_cross_origin, root_of
@@ -87,27 +75,27 @@ class Pages:
                 sandbox=self.sandbox,
                 courier=self.courier,
                 records=records,
-                payments=self._recent(PaymentIntent),
-                subscriptions=self._recent(Subscription),
-                invoices=self._recent(Invoice),
-                customers=self._recent(Customer),
-                methods=self._recent(PaymentMethod),
-                cards=get_args(Card),
-                shapes=get_args(Shape),
+                payments=self._recent(model.PaymentIntent),
+                subscriptions=self._recent(model.Subscription),
+                invoices=self._recent(model.Invoice),
+                customers=self._recent(model.Customer),
+                methods=self._recent(model.PaymentMethod),
+                cards=get_args(model.Card),
+                shapes=get_args(model.Shape),
             )
 
     async def checkout(self, request: Request) -> Response:
         with self.sandbox.moment():
-            session = self.sandbox.state.get(Session, request.path_params["id"])
+            session = self.sandbox.state.get(model.Session, request.path_params["id"])
             name, email = "setup" if session.saves_card else "checkout", self.sandbox.email_for(session)
-            return page(request, name, session=session, email=email, cards=get_args(Card))
+            return page(request, name, session=session, email=email, cards=get_args(model.Card))
 
     async def submit_checkout(self, request: Request) -> Response:
         form = await _form(request)
         action, email = form.get("action", "pay"), str(form.get("email", ""))
         require(action in ("pay", "debit", "delayed", "coupon", "cancel"), f"Unknown action: {action}", "action")
         with self.sandbox.moment():
-            session = self.sandbox.state.get(Session, request.path_params["id"])
+            session = self.sandbox.state.get(model.Session, request.path_params["id"])
             if action == "cancel":  # leaving the page does nothing to the session
                 return RedirectResponse(session.params.get("cancel_url", f"{root_of(request)}/"), 303)
             first_click = session.status != "complete"  # a second goes where the first did
@@ -123,7 +111,10 @@ class Pages:
 
     async def invoice(self, request: Request) -> Response:
         with self.sandbox.moment():
-            invoice, records = self.sandbox.state.get(Invoice, request.path_params["id"]), self.sandbox.state.records
+            invoice, records = (
+                self.sandbox.state.get(model.Invoice, request.path_params["id"]),
+                self.sandbox.state.records,
+            )
             require(invoice.status != "draft", "A draft has no page.")
             lines, intent = [records[each] for each in invoice.lines], records.get(invoice.payment_intent or "")
             return page(request, "invoice", invoice=invoice, lines=lines, intent=intent)
@@ -131,7 +122,7 @@ class Pages:
     async def submit_invoice(self, request: Request) -> Response:
         await _form(request)
         with self.sandbox.moment():
-            invoice = self.sandbox.state.get(Invoice, request.path_params["id"])
+            invoice = self.sandbox.state.get(model.Invoice, request.path_params["id"])
             if invoice.status != "paid":
                 self.sandbox.pay_hosted(invoice.id)
         return RedirectResponse(f"{root_of(request)}/invoice/{invoice.id}", 303)
@@ -158,7 +149,7 @@ class Pages:
             match form.get("action"):
                 case "change" if form.get("price") in [price.id for price in self._offers(features)]:
                     updating = features["subscription_update"]
-                    old = self.sandbox.state.get(Subscription, subscription).item.price
+                    old = self.sandbox.state.get(model.Subscription, subscription).item.price
                     is_alike = old.tax_behavior == self.sandbox.price(form["price"]).tax_behavior
                     require(is_alike, "The portal changes only to a price of the same tax behaviour.")
                     reset = updating["billing_cycle_anchor"] == "now"
@@ -168,7 +159,7 @@ class Pages:
                         invoice_now=updating["proration_behavior"] == "always_invoice",
                         prorate=updating["proration_behavior"] != "none",
                         end_trial=updating["trial_update_behavior"] == "end_trial",
-                        keep_anchor=self.sandbox.state.get(Subscription, subscription).flexible and not reset,
+                        keep_anchor=self.sandbox.state.get(model.Subscription, subscription).flexible and not reset,
                         reset_anchor=reset,
                     )
                 case "cancel" if cancelling["enabled"]:
@@ -183,16 +174,16 @@ class Pages:
                     raise SandboxError("The portal's configuration does not allow that.")
         return RedirectResponse(f"{root_of(request)}/portal/{session.id}", 303)
 
-    def _recent(self, kind: type[Record]) -> list[Record]:
+    def _recent(self, kind: type[model.Record]) -> list[model.Record]:
         newest = reversed(self.sandbox.state.records.values())
         return list(islice((each for each in newest if isinstance(each, kind)), RECENT))
 
-    def _visit(self, request: Request) -> tuple[PortalSession, Customer, Json]:
-        session = self.sandbox.state.get(PortalSession, request.path_params["id"])
+    def _visit(self, request: Request) -> tuple[model.PortalSession, model.Customer, Json]:
+        session = self.sandbox.state.get(model.PortalSession, request.path_params["id"])
         features = self.sandbox.retrieve(session.configuration)["features"]
-        return session, self.sandbox.state.get(Customer, session.customer), features
+        return session, self.sandbox.state.get(model.Customer, session.customer), features
 
-    def _offers(self, features: Json) -> list[Price]:
+    def _offers(self, features: Json) -> list[model.Price]:
         update = features["subscription_update"]
         if not (update["enabled"] and "price" in update["default_allowed_updates"]):
             return []

@@ -8,23 +8,12 @@ from starlette.routing import Route
 from stripe import params as sdk
 from stripe.params import billing_portal, checkout
 
+from services.sandbox import model
 from services.sandbox.api.account import AccountApi
 from services.sandbox.api.calls import Calls
 from services.sandbox.api.invoices import InvoiceApi
 from services.sandbox.errors import SandboxError, missing, require
-from services.sandbox.model import (
-    Charge,
-    CreditNote,
-    Customer,
-    Dispute,
-    Json,
-    PaymentIntent,
-    PaymentMethod,
-    Refund,
-    Session,
-    SetupIntent,
-    Subscription,
-)
+from services.sandbox.model import Json
 from services.sandbox.paging import PAGING, page_of
 from services.sandbox.params import refuse_others
 from services.sandbox.store import DAY_S
@@ -40,25 +29,25 @@ class Api(Calls):
             *AccountApi(sandbox).routes(),
             *InvoiceApi(sandbox).routes(),
             post("/customers", sdk.CustomerCreateParams, create(sandbox.create_customer)),
-            get("/customers/{id}", sdk.CustomerRetrieveParams, fetch(Customer)),
+            get("/customers/{id}", sdk.CustomerRetrieveParams, fetch(model.Customer)),
             post("/customers/{id}", sdk.CustomerUpdateParams, change(sandbox.update_customer)),
             post("/checkout/sessions", checkout.SessionCreateParams, create(sandbox.create_session)),
-            get("/checkout/sessions/{id}", checkout.SessionRetrieveParams, fetch(Session)),
+            get("/checkout/sessions/{id}", checkout.SessionRetrieveParams, fetch(model.Session)),
             post("/checkout/sessions/{id}/expire", checkout.SessionExpireParams, self.expire_session),
             post("/subscriptions", sdk.SubscriptionCreateParams, create(sandbox.create_subscription)),
-            get("/subscriptions/{id}", sdk.SubscriptionRetrieveParams, fetch(Subscription)),
+            get("/subscriptions/{id}", sdk.SubscriptionRetrieveParams, fetch(model.Subscription)),
             post("/subscriptions/{id}", sdk.SubscriptionUpdateParams, change(sandbox.update_subscription)),
             delete("/subscriptions/{id}", sdk.SubscriptionCancelParams, change(sandbox.delete_subscription)),
-            get("/credit_notes/{id}", sdk.CreditNoteRetrieveParams, fetch(CreditNote)),
-            get("/payment_intents/{id}", sdk.PaymentIntentRetrieveParams, fetch(PaymentIntent)),
-            get("/setup_intents/{id}", sdk.SetupIntentRetrieveParams, fetch(SetupIntent)),
-            get("/payment_methods/{id}", sdk.PaymentMethodRetrieveParams, fetch(PaymentMethod)),
+            get("/credit_notes/{id}", sdk.CreditNoteRetrieveParams, fetch(model.CreditNote)),
+            get("/payment_intents/{id}", sdk.PaymentIntentRetrieveParams, fetch(model.PaymentIntent)),
+            get("/setup_intents/{id}", sdk.SetupIntentRetrieveParams, fetch(model.SetupIntent)),
+            get("/payment_methods/{id}", sdk.PaymentMethodRetrieveParams, fetch(model.PaymentMethod)),
             get("/charges", sdk.ChargeListParams, self.list_charges),
-            get("/charges/{id}", sdk.ChargeRetrieveParams, fetch(Charge)),
+            get("/charges/{id}", sdk.ChargeRetrieveParams, fetch(model.Charge)),
             post("/refunds", sdk.RefundCreateParams, create(self.create_refund)),
             get("/refunds", sdk.RefundListParams, self.list_refunds),
-            get("/refunds/{id}", sdk.RefundRetrieveParams, fetch(Refund)),
-            get("/disputes/{id}", sdk.DisputeRetrieveParams, fetch(Dispute)),
+            get("/refunds/{id}", sdk.RefundRetrieveParams, fetch(model.Refund)),
+            get("/disputes/{id}", sdk.DisputeRetrieveParams, fetch(model.Dispute)),
             get("/events", sdk.EventListParams, self.list_events),
             post(
                 "/billing_portal/sessions",
@@ -75,24 +64,25 @@ class Api(Calls):
     def list_charges(self, params: Json, _: str) -> Json:
         refuse_others(params, PAGING | {"customer", "payment_intent"})
         state = self.sandbox.state
-        for name, kind in (("customer", Customer), ("payment_intent", PaymentIntent)):
+        for name, kind in (("customer", model.Customer), ("payment_intent", model.PaymentIntent)):
             if name in params:
                 state.get(kind, params[name], name)
 
-        def wanted(charge: Charge) -> bool:
-            intent = state.get(PaymentIntent, charge.payment_intent)
+        def wanted(charge: model.Charge) -> bool:
+            intent = state.get(model.PaymentIntent, charge.payment_intent)
             named = params.get("payment_intent") in (None, intent.id)
             return charge.shown and named and params.get("customer") in (None, intent.customer)
 
         return page_of(
-            self._retrieve([each for each in self._newest(Charge) if wanted(state.get(Charge, each))]), params
+            self._retrieve([each for each in self._newest(model.Charge) if wanted(state.get(model.Charge, each))]),
+            params,
         )
 
     def create_refund(self, params: Json) -> str:
         charge = self._named_charge(params)
         if charge is None:
             raise missing("payment_intent")
-        charged_back = any(self.sandbox.state.get(Dispute, each).funds_withdrawn for each in charge.disputes)
+        charged_back = any(self.sandbox.state.get(model.Dispute, each).funds_withdrawn for each in charge.disputes)
         require(not charged_back, f"Charge {charge.id} has been charged back.", code="charge_disputed")
         return self.sandbox.refund(
             charge.payment_intent,
@@ -104,7 +94,7 @@ class Api(Calls):
     def list_refunds(self, params: Json, _: str) -> Json:
         charge = self._named_charge(params)
         if charge is None:  # a PaymentIntent that was never attempted has none
-            return page_of([] if "payment_intent" in params else self._retrieve(self._newest(Refund)), params)
+            return page_of([] if "payment_intent" in params else self._retrieve(self._newest(model.Refund)), params)
         return page_of(self._retrieve(charge.refunds[::-1]), params)
 
     def list_events(self, params: Json, _: str) -> Json:
@@ -120,11 +110,11 @@ class Api(Calls):
 
         return page_of(self.sandbox.events[::-1], params, wanted)
 
-    def _named_charge(self, params: Json) -> Charge | None:
+    def _named_charge(self, params: Json) -> model.Charge | None:
         state, charge_id = self.sandbox.state, params.get("charge")
         if "payment_intent" in params:
-            charge_id = state.get(PaymentIntent, params["payment_intent"], "payment_intent").charge
-        return state.get(Charge, charge_id, "charge") if charge_id else None
+            charge_id = state.get(model.PaymentIntent, params["payment_intent"], "payment_intent").charge
+        return state.get(model.Charge, charge_id, "charge") if charge_id else None
 
 
 async def _unrecognized(request: Request) -> Response:

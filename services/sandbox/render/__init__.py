@@ -2,47 +2,11 @@
 
 import stripe
 
-from services.sandbox.model import (
-    AnyRecord,
-    BalanceTransaction,
-    Charge,
-    CreditNote,
-    Customer,
-    Dispute,
-    Invoice,
-    InvoicePayment,
-    Json,
-    Line,
-    PaymentIntent,
-    PaymentMethod,
-    PortalConfiguration,
-    PortalSession,
-    Refund,
-    Session,
-    SetupIntent,
-    State,
-    Subscription,
-    WebhookEndpoint,
-)
-from services.sandbox.render.account import (
-    portal_configuration_fields,
-    portal_session_fields,
-    render_plan,
-    render_price,
-    render_product,
-    render_webhook_endpoint,
-    webhook_endpoint_fields,
-)
-from services.sandbox.render.cards import payment_method_fields, setup_intent_fields
-from services.sandbox.render.customers import (
-    balance_transaction_fields,
-    customer_fields,
-    session_fields,
-    subscription_fields,
-)
+from services.sandbox import model
+from services.sandbox.model import AnyRecord, Json, State
+from services.sandbox.render import account, cards, customers, invoices, payments
+from services.sandbox.render.account import render_plan, render_price, render_product, render_webhook_endpoint
 from services.sandbox.render.fields import NOT_SENT, render_list, render_object
-from services.sandbox.render.invoices import credit_note_fields, invoice_fields, invoice_payment_fields, line_fields
-from services.sandbox.render.payments import charge_fields, dispute_fields, payment_intent_fields, refund_fields
 
 __all__ = [
     "NOT_SENT",
@@ -56,38 +20,43 @@ __all__ = [
 
 
 def render(record: AnyRecord, state: State, base_url: str) -> Json:
+    resource, values = _resource_and_fields(record, state, base_url)
+    return render_object(resource, record, values)
+
+
+def _resource_and_fields(record: AnyRecord, state: State, base_url: str) -> tuple[type[stripe.StripeObject], Json]:
     match record:
-        case Customer():
-            return render_object(stripe.Customer, record, customer_fields(record))
-        case BalanceTransaction():
-            return render_object(stripe.CustomerBalanceTransaction, record, balance_transaction_fields(record))
-        case Session():
-            return render_object(stripe.checkout.Session, record, session_fields(record, state, base_url))
-        case Subscription():
-            return render_object(stripe.Subscription, record, subscription_fields(record, state))
-        case Line():
-            return render_object(stripe.InvoiceLineItem, record, line_fields(record, state))
-        case Invoice():
-            return render_object(stripe.Invoice, record, invoice_fields(record, state, base_url))
-        case InvoicePayment():
-            return render_object(stripe.InvoicePayment, record, invoice_payment_fields(record, state))
-        case CreditNote():
-            return render_object(stripe.CreditNote, record, credit_note_fields(record, state))
-        case PaymentMethod():
-            return render_object(stripe.PaymentMethod, record, payment_method_fields(record))
-        case SetupIntent():
-            return render_object(stripe.SetupIntent, record, setup_intent_fields(record))
-        case PaymentIntent():
-            return render_object(stripe.PaymentIntent, record, payment_intent_fields(record, state))
-        case Charge():
-            return render_object(stripe.Charge, record, charge_fields(record, state))
-        case Refund():
-            return render_object(stripe.Refund, record, refund_fields(record, state))
-        case Dispute():
-            return render_object(stripe.Dispute, record, dispute_fields(record, state))
-        case PortalConfiguration():
-            return render_object(stripe.billing_portal.Configuration, record, portal_configuration_fields(record))
-        case PortalSession():
-            return render_object(stripe.billing_portal.Session, record, portal_session_fields(record, base_url))
-        case WebhookEndpoint():
-            return render_object(stripe.WebhookEndpoint, record, webhook_endpoint_fields(record))
+        case model.Customer():
+            return stripe.Customer, customers.customer_fields(record)
+        case model.BalanceTransaction():
+            return stripe.CustomerBalanceTransaction, customers.balance_transaction_fields(record)
+        case model.Session():
+            return stripe.checkout.Session, customers.session_fields(record, state, base_url)
+        case model.Subscription():
+            return stripe.Subscription, customers.subscription_fields(record, state)
+        case model.Line():
+            return stripe.InvoiceLineItem, invoices.line_fields(record, state)
+        case model.Invoice():
+            return stripe.Invoice, invoices.invoice_fields(record, state, base_url)
+        case model.InvoicePayment():
+            return stripe.InvoicePayment, invoices.invoice_payment_fields(record, state)
+        case model.CreditNote():
+            return stripe.CreditNote, invoices.credit_note_fields(record, state)
+        case model.PaymentMethod():
+            return stripe.PaymentMethod, cards.payment_method_fields(record)
+        case model.SetupIntent():
+            return stripe.SetupIntent, cards.setup_intent_fields(record)
+        case model.PaymentIntent():
+            return stripe.PaymentIntent, payments.payment_intent_fields(record, state)
+        case model.Charge():
+            return stripe.Charge, payments.charge_fields(record, state)
+        case model.Refund():
+            return stripe.Refund, payments.refund_fields(record, state)
+        case model.Dispute():
+            return stripe.Dispute, payments.dispute_fields(record, state)
+        case model.PortalConfiguration():
+            return stripe.billing_portal.Configuration, account.portal_configuration_fields(record)
+        case model.PortalSession():
+            return stripe.billing_portal.Session, account.portal_session_fields(record, base_url)
+        case model.WebhookEndpoint():
+            return stripe.WebhookEndpoint, account.webhook_endpoint_fields(record)

@@ -3,27 +3,19 @@
 import stripe
 from msgspec.structs import asdict
 
-from services.sandbox.model import (
-    Json,
-    Listing,
-    PortalConfiguration,
-    PortalSession,
-    Price,
-    Product,
-    State,
-    WebhookEndpoint,
-)
+from services.sandbox import model
+from services.sandbox.model import Json, State
 from services.sandbox.model.account import PRICES_CREATED
 from services.sandbox.render.fields import fill, pick
 
 _UNCHANGED = State()  # in which each price is as it was first listed
 
 
-def render_product(product: Product) -> Json:
+def render_product(product: model.Product) -> Json:
     return fill(stripe.Product, asdict(product) | {"images": [], "marketing_features": [], "type": "service"})
 
 
-def render_price(price: Price, state: State = _UNCHANGED) -> Json:
+def render_price(price: model.Price, state: State = _UNCHANGED) -> Json:
     listing = state.listing(price)
     return fill(
         stripe.Price,
@@ -39,7 +31,7 @@ def render_price(price: Price, state: State = _UNCHANGED) -> Json:
     )
 
 
-def render_plan(price: Price, state: State = _UNCHANGED) -> Json:
+def render_plan(price: model.Price, state: State = _UNCHANGED) -> Json:
     amounts = {"amount": price.amount_cents, "amount_decimal": str(price.amount_cents)}
     return fill(stripe.Plan, _price_basics(state.listing(price)) | _recurrence(price) | amounts)
 
@@ -49,12 +41,12 @@ def render_webhook_endpoint(endpoint: Json, number: int) -> Json:
     return fill(stripe.WebhookEndpoint, defaults | endpoint)
 
 
-def webhook_endpoint_fields(endpoint: WebhookEndpoint) -> Json:
+def webhook_endpoint_fields(endpoint: model.WebhookEndpoint) -> Json:
     shown = pick(asdict(endpoint), "api_version", "description", "enabled_events", "metadata", "url")
     return shown | {"status": "disabled" if endpoint.disabled else "enabled"}
 
 
-def portal_configuration_fields(configuration: PortalConfiguration) -> Json:
+def portal_configuration_fields(configuration: model.PortalConfiguration) -> Json:
     defaults: dict[str, Json] = {
         "customer_update": {"allowed_updates": []},
         "invoice_history": {},
@@ -85,7 +77,7 @@ def portal_configuration_fields(configuration: PortalConfiguration) -> Json:
     } | pick(configuration.params, "business_profile", "default_return_url", "metadata", "name")
 
 
-def portal_session_fields(session: PortalSession, base_url: str) -> Json:
+def portal_session_fields(session: model.PortalSession, base_url: str) -> Json:
     return {
         "configuration": session.configuration,
         "customer": session.customer,
@@ -94,7 +86,7 @@ def portal_session_fields(session: PortalSession, base_url: str) -> Json:
     }
 
 
-def _price_basics(listing: Listing) -> Json:
+def _price_basics(listing: model.Listing) -> Json:
     price = listing.price
     return {
         "id": price.id,
@@ -108,5 +100,5 @@ def _price_basics(listing: Listing) -> Json:
     }
 
 
-def _recurrence(price: Price) -> Json:
+def _recurrence(price: model.Price) -> Json:
     return {"interval": price.interval, "interval_count": price.interval_count, "usage_type": "licensed"}

@@ -2,26 +2,16 @@
 
 import stripe
 
-from services.sandbox.model import (
-    CreditNote,
-    Customer,
-    Invoice,
-    InvoicePayment,
-    Json,
-    Line,
-    PaymentIntent,
-    Refund,
-    State,
-    Subscription,
-)
+from services.sandbox import model
+from services.sandbox.model import Json, State
 from services.sandbox.render.fields import fill, pick, render_list, render_object
 from services.sandbox.render.taxes import automatic_tax, tax_amounts
 
 EMBEDDED_LINES = 10
 
 
-def line_fields(line: Line, state: State) -> Json:
-    credited = state.get(Line, line.credited_line) if line.credited_line and not line.credits_unbilled else None
+def line_fields(line: model.Line, state: State) -> Json:
+    credited = state.get(model.Line, line.credited_line) if line.credited_line and not line.credits_unbilled else None
     credited_items = credited and {"invoice": credited.invoice, "invoice_line_items": [credited.id]}
     details: Json = {
         "invoice_item": line.invoice_item,
@@ -32,7 +22,7 @@ def line_fields(line: Line, state: State) -> Json:
     # A proration can come under either parent, so the sandbox uses both.
     parent, metadata = "invoice_item_details", line.metadata
     if line.subscription and not line.deferred:
-        subscription = state.get(Subscription, line.subscription)
+        subscription = state.get(model.Subscription, line.subscription)
         parent, details["subscription_item"] = "subscription_item_details", subscription.item_id
         metadata = {} if line.proration else subscription.metadata
     price = line.item.price
@@ -61,7 +51,7 @@ def line_fields(line: Line, state: State) -> Json:
     }
 
 
-def render_invoice_item(line: Line, customer_id: str, state: State) -> Json:
+def render_invoice_item(line: model.Line, customer_id: str, state: State) -> Json:
     fields = line_fields(line, state)
     alike = pick(fields, "amount", "currency", "description", "discountable", "discounts", "invoice", "metadata")
     alike |= pick(fields, "period", "pricing", "quantity", "quantity_decimal")
@@ -75,13 +65,13 @@ def render_invoice_item(line: Line, customer_id: str, state: State) -> Json:
     return fill(stripe.InvoiceItem, alike | own)
 
 
-def invoice_fields(invoice: Invoice, state: State, base_url: str) -> Json:
+def invoice_fields(invoice: model.Invoice, state: State, base_url: str) -> Json:
     draft, unpaid = invoice.status == "draft", invoice.status in ("draft", "open")
-    customer = state.get(Customer, invoice.customer)
-    all_lines = [state.get(Line, each) for each in invoice.lines]
+    customer = state.get(model.Customer, invoice.customer)
+    all_lines = [state.get(model.Line, each) for each in invoice.lines]
     embedded = all_lines[:EMBEDDED_LINES]
     lines = [render_object(stripe.InvoiceLineItem, line, line_fields(line, state)) for line in embedded]
-    notes = [state.get(CreditNote, each) for each in invoice.credit_notes]
+    notes = [state.get(model.CreditNote, each) for each in invoice.credit_notes]
     discounts = _discount_amounts(sum(line.discount_cents for line in all_lines), invoice.id)
     parent = None
     if invoice.subscription:
@@ -145,8 +135,8 @@ def invoice_fields(invoice: Invoice, state: State, base_url: str) -> Json:
     }
 
 
-def invoice_payment_fields(payment: InvoicePayment, state: State) -> Json:
-    invoice, intent = state.get(Invoice, payment.invoice), state.get(PaymentIntent, payment.payment_intent)
+def invoice_payment_fields(payment: model.InvoicePayment, state: State) -> Json:
+    invoice, intent = state.get(model.Invoice, payment.invoice), state.get(model.PaymentIntent, payment.payment_intent)
     return {
         "amount_paid": intent.amount_cents if payment.status == "paid" else None,
         "amount_requested": intent.amount_cents,
@@ -159,8 +149,8 @@ def invoice_payment_fields(payment: InvoicePayment, state: State) -> Json:
     }
 
 
-def credit_note_fields(note: CreditNote, state: State) -> Json:
-    invoice, refunds = state.get(Invoice, note.invoice), [state.get(Refund, each) for each in note.refunds]
+def credit_note_fields(note: model.CreditNote, state: State) -> Json:
+    invoice, refunds = state.get(model.Invoice, note.invoice), [state.get(model.Refund, each) for each in note.refunds]
     line = {
         "id": f"cnli_{note.id[3:]}",
         "amount": note.amount_cents,
