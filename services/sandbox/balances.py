@@ -1,7 +1,7 @@
 """A customer's balance, and the record of every change to it. As at Stripe, a negative balance is credit."""
 
-from services.sandbox.errors import no_such
-from services.sandbox.model import BalanceTransaction, Customer
+from services.sandbox.errors import missing, no_such
+from services.sandbox.model import BalanceTransaction, Customer, Json
 from services.sandbox.payments import Payments
 from services.sandbox.store import operation
 
@@ -24,6 +24,11 @@ class Balances(Payments):
         if customer.deleted:
             raise no_such("customer", customer_id, param)
         return customer
+
+    def _required_customer(self, params: Json) -> Customer:
+        if "customer" not in params:
+            raise missing("customer")
+        return self._customer(params["customer"], "customer")
 
     def currency_of(self, customer: Customer) -> str:
         """That of the customer's invoices, or before there are any, of the account's prices."""

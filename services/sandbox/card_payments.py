@@ -8,7 +8,7 @@ from stripe.params import InvoicePayParams
 
 from services.sandbox.drafts import Drafts
 from services.sandbox.errors import SandboxError, require
-from services.sandbox.model import Charge, Invoice, InvoicePayment, PaymentIntent, PaymentMethod
+from services.sandbox.model import Charge, Invoice, PaymentMethod
 from services.sandbox.params import check, refuse_others
 from services.sandbox.render.payments import decline_fields
 from services.sandbox.store import operation
@@ -87,10 +87,6 @@ class CardPayments(Drafts):
         require(not self._processing(invoice), "The invoice's payment is still processing.")
         self._customer(invoice.customer, "customer")
 
-    def _default_intent(self, invoice: Invoice) -> PaymentIntent:
-        assert invoice.payment_intent
-        return self.state.get(PaymentIntent, invoice.payment_intent)
-
     def _try_card(self, invoice: Invoice, method: PaymentMethod, *, off_session: bool) -> None:
         intent = self._default_intent(invoice)
         intent.payment_method, invoice.attempts = method.id, invoice.attempts or 1
@@ -105,13 +101,7 @@ class CardPayments(Drafts):
             self._conclude(invoice, None if method.card == "ok" else method.card, off_session=off_session)
 
     def _conclude(self, invoice: Invoice, decline_code: str | None, *, off_session: bool = False) -> None:
-        assert invoice.invoice_payment
         invoice.attempts = invoice.attempts or 1
         outcome = "failed" if decline_code else "succeeded"
         self._charge(self._default_intent(invoice), outcome, decline_code, off_session=off_session)
-        if decline_code is None:
-            self._receive(invoice, self.state.get(InvoicePayment, invoice.invoice_payment))
-            return
-        self._follow_remaining(invoice)
-        if invoice.status == "open":
-            self._emit("invoice.payment_failed", invoice)
+        self._apply_outcome(invoice, outcome)

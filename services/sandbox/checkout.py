@@ -119,8 +119,7 @@ class Checkout(Customers):
         subscription = self.state.get(Subscription, subscription_id)
         require(subscription.debits, f"{subscription.id} is not waiting for a bank debit.")
         invoice = self.state.get(Invoice, subscription.debits[0])
-        assert invoice.payment_intent
-        if session_id := self.state.get(PaymentIntent, invoice.payment_intent).session:
+        if session_id := self._default_intent(invoice).session:
             self.settle_delayed(session_id, succeeded)
         else:
             self._attempt(subscription, invoice, "succeeded" if succeeded else "failed")
@@ -193,7 +192,7 @@ class Checkout(Customers):
         )
         session.subscription, session.invoice = subscription.id, invoice.id
         if invoice.payment_intent:
-            intent = self.state.get(PaymentIntent, invoice.payment_intent)
+            intent = self._default_intent(invoice)
             intent.session, intent.presentment = session.id, session.presentment
         self._attempt(subscription, invoice, "pending" if delayed or debit else "succeeded")
         session.payment_status = "paid" if invoice.status == "paid" else "unpaid"

@@ -110,9 +110,7 @@ class Drafts(Billing):
         del self.state.records[invoice.id]
 
     def _billed(self, params: Json) -> tuple[Customer, str]:
-        if "customer" not in params:
-            raise missing("customer")
-        customer = self._customer(params["customer"], "customer")
+        customer = self._required_customer(params)
         return customer, check_currency(params.get("currency", self.currency_of(customer)), "currency")
 
     def _card_of(self, customer_id: str, payment_method: str, param: str) -> PaymentMethod:

@@ -129,6 +129,10 @@ class Invoices(Balances):
             self._attach(invoice, self._intent_for(invoice, invoice.due_cents, delayed=delayed), default=True)
         self._emit("invoice.finalized", invoice)
 
+    def _default_intent(self, invoice: Invoice) -> PaymentIntent:
+        assert invoice.payment_intent
+        return self.state.get(PaymentIntent, invoice.payment_intent)
+
     def _processing(self, invoice: Invoice) -> bool:
         intent = self.state.records.get(invoice.payment_intent or "")
         return isinstance(intent, PaymentIntent) and intent.status == "processing"
@@ -139,13 +143,16 @@ class Invoices(Balances):
             self._mark_paid(invoice)
             self._closed(invoice)
             return
-        payment = self.state.get(InvoicePayment, invoice.invoice_payment)
-        self._charge(self.state.get(PaymentIntent, payment.payment_intent), outcome)
-        if outcome == "pending":
-            return
-        invoice.attempts += 1
+        self._charge(self._default_intent(invoice), outcome)
+        if outcome != "pending":
+            invoice.attempts += 1
+            self._apply_outcome(invoice, outcome)
+
+    def _apply_outcome(self, invoice: Invoice, outcome: str) -> None:
+        """Updates the invoice once its default payment has `succeeded` or `failed`."""
+        assert invoice.invoice_payment
         if outcome == "succeeded":
-            self._receive(invoice, payment)
+            self._receive(invoice, self.state.get(InvoicePayment, invoice.invoice_payment))
             return
         self._follow_remaining(invoice)
         if invoice.status == "open":

@@ -38,9 +38,7 @@ class Portal(Balances):
     def create_portal_session(self, params: Mapping[str, Any]) -> str:
         checked = check(params, SessionCreateParams)
         check_url(checked, "return_url")
-        if "customer" not in checked:
-            raise missing("customer")
-        customer = self._customer(checked["customer"], "customer")
+        customer = self._required_customer(checked)
         # A default can only be saved in the Dashboard, and a new account has none.
         require("configuration" in checked, "No configuration was given, and there is no default.")
         configuration = self.state.get(PortalConfiguration, checked["configuration"], "configuration")

@@ -89,10 +89,9 @@ class Store(ABC):
         return self.state.managed_payments
 
     @managed_payments.setter
+    @operation
     def managed_payments(self, enabled: bool) -> None:
-        with self.moment():
-            self.state.managed_payments = enabled
-            self._changed = True
+        self.state.managed_payments = enabled
 
     def retrieve(self, object_id: str) -> Json:
         """Any object, as the API would answer."""

@@ -23,9 +23,7 @@ class SubscriptionCalls(Subscriptions):
         """With `payment_behavior=default_incomplete`, its invoice waits 23 hours for `pay_invoice`."""
         checked = check(params, SubscriptionCreateParams)
         refuse_others(checked, ON_CREATE)
-        if "customer" not in checked:
-            raise missing("customer")
-        customer, asked = self._customer(checked["customer"], "customer"), _only_item(checked)
+        customer, asked = self._required_customer(checked), _only_item(checked)
         item = Item(self._for_sale(asked["price"], "items[0][price]"), asked.get("quantity", 1))
         require(item.price.interval, f"{item.price.id} is not a recurring price.", "items[0][price]")
         require(item.quantity >= 1, "A quantity of at least 1 is required.", "items[0][quantity]")

@@ -78,12 +78,8 @@ def portal_configuration_fields(configuration: model.PortalConfiguration) -> Jso
 
 
 def portal_session_fields(session: model.PortalSession, base_url: str) -> Json:
-    return {
-        "configuration": session.configuration,
-        "customer": session.customer,
-        "return_url": session.return_url,
-        "url": f"{base_url}/portal/{session.id}",
-    }
+    shown = pick(asdict(session), "configuration", "customer", "return_url")
+    return shown | {"url": f"{base_url}/portal/{session.id}"}
 
 
 def _price_basics(listing: model.Listing) -> Json:
