@@ -89,16 +89,8 @@ def check_times(params: Json, now: int) -> None:
     data = params.get("subscription_data", {})
     days, end = data.get("trial_period_days"), data.get("trial_end")
     require(days is None or end is None, "Give only one of trial_end and trial_period_days.", "subscription_data")
-    require(
-        days is None or 1 <= days <= 730,
-        "A trial lasts 1 to 730 days.",
-        "subscription_data[trial_period_days]",
-    )
-    require(
-        end is None or end >= now + 2 * DAY_S,
-        "trial_end must be 48 hours away.",
-        "subscription_data[trial_end]",
-    )
+    require(days is None or 1 <= days <= 730, "A trial lasts 1 to 730 days.", "subscription_data[trial_period_days]")
+    require(end is None or end >= now + 2 * DAY_S, "trial_end must be 48 hours away.", "subscription_data[trial_end]")
 
 
 def check_tax_details(params: Json, customer: Customer) -> None:

@@ -102,10 +102,7 @@ class Courier:
         loop, woken = asyncio.get_running_loop(), asyncio.Event()
         self._wake = lambda: loop.call_soon_threadsafe(woken.set)
         try:
-            async with (
-                httpx2.AsyncClient(timeout=10, trust_env=False) as client,
-                asyncio.TaskGroup() as tasks,
-            ):
+            async with httpx2.AsyncClient(timeout=10, trust_env=False) as client, asyncio.TaskGroup() as tasks:
                 while True:
                     woken.clear()
                     self.sandbox.tick()
@@ -166,9 +163,8 @@ class Courier:
             self._enqueue(event, endpoint_id, wait_s + (faults.delay_s if draw() < faults.delay else 0), retries=0)
 
     def _enqueue(self, event: Json, endpoint_id: str | None, wait_s: float, retries: int) -> None:
-        heapq.heappush(
-            self._queue, Delivery(time.monotonic() + wait_s, next(self._numbers), event, retries, endpoint_id)
-        )
+        delivery = Delivery(time.monotonic() + wait_s, next(self._numbers), event, retries, endpoint_id)
+        heapq.heappush(self._queue, delivery)
         if wake := self._wake:
             wake()
 
@@ -182,9 +178,8 @@ class Courier:
         if acknowledged:
             self.delivered += 1
         elif destination and delivery.retries < len(self.retry_delays_s):
-            self._enqueue(
-                delivery.event, delivery.endpoint, self.retry_delays_s[delivery.retries], delivery.retries + 1
-            )
+            wait_s = self.retry_delays_s[delivery.retries]
+            self._enqueue(delivery.event, delivery.endpoint, wait_s, delivery.retries + 1)
         else:
             self.abandoned += 1
         self._in_flight -= 1

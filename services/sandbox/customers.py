@@ -27,9 +27,8 @@ class Customers(SubscriptionCalls):
         refuse_others(checked, {"address", "description", "email", "metadata", "name", "phone"})
         check_email(checked, "email")
         before = self._snapshot(customer)
-        merged = (
-            customer.params | checked | {"metadata": updated_metadata(customer.params.get("metadata", {}), checked)}
-        )
+        metadata = updated_metadata(customer.params.get("metadata", {}), checked)
+        merged = customer.params | checked | {"metadata": metadata}
         customer.params = {name: value for name, value in merged.items() if value != ""}
         self._emit("customer.updated", customer, before)
 

@@ -7,7 +7,7 @@ from stripe.params import InvoiceCreateParams, InvoiceFinalizeInvoiceParams, Inv
 
 from services.sandbox.billing import Billing
 from services.sandbox.errors import missing, require
-from services.sandbox.model import Customer, Invoice, Item, Json, Line, PaymentMethod, Price, Subscription
+from services.sandbox.model import Customer, Invoice, Item, Json, PaymentMethod, Price, Subscription
 from services.sandbox.params import check, check_currency, check_tax_code, refuse_others
 from services.sandbox.store import DAY_S, operation
 
@@ -72,9 +72,8 @@ class Drafts(Billing):
             tax_behavior=checked.get("tax_behavior", "unspecified"),
         )
         draft = self._draft_for_item(checked, price) if "invoice" in checked else None
-        line = self._add(
-            Line(self._id("il"), self.now, Item(price, 1), price.amount_cents, price.name, self.now, self.now)
-        )
+        line = self._line(Item(price, 1), self.now, self.now)
+        line.description = price.name
         line.invoice_item, line.metadata = self._id("ii"), checked.get("metadata", {})
         line.discountable = checked.get("discountable", price.amount_cents >= 0)
         if draft:

@@ -21,18 +21,16 @@ RECENT = 50
 ZERO_DECIMAL = "bif clp djf gnf jpy kmf krw mga pyg rwf vnd vuv xaf xof xpf"
 HEADERS = {
     "Cache-Control": "no-store",
-    "Content-Security-Policy": ("default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'"),
+    "Content-Security-Policy": "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'",
 }
 
 
 def money(amount_cents: int, currency: str) -> str:
+    if currency in ZERO_DECIMAL.split():
+        return f"{amount_cents:,} {currency.upper()}"
     whole, cents = divmod(abs(amount_cents), 100)
     sign = "-" if amount_cents < 0 else ""
-    return (
-        f"{amount_cents:,} {currency.upper()}"
-        if currency in ZERO_DECIMAL.split()
-        else f"{sign}{whole:,}.{cents:02} {currency.upper()}"
-    )
+    return f"{sign}{whole:,}.{cents:02} {currency.upper()}"
 
 
 templates = Environment(
@@ -111,10 +109,8 @@ class Pages:
 
     async def invoice(self, request: Request) -> Response:
         with self.sandbox.moment():
-            invoice, records = (
-                self.sandbox.state.get(model.Invoice, request.path_params["id"]),
-                self.sandbox.state.records,
-            )
+            invoice = self.sandbox.state.get(model.Invoice, request.path_params["id"])
+            records = self.sandbox.state.records
             require(invoice.status != "draft", "A draft has no page.")
             lines, intent = [records[each] for each in invoice.lines], records.get(invoice.payment_intent or "")
             return page(request, "invoice", invoice=invoice, lines=lines, intent=intent)

@@ -1,5 +1,6 @@
 """Filtering and paging the API's lists."""
 
+import operator
 from collections.abc import Callable, Sequence
 from itertools import islice
 
@@ -7,6 +8,7 @@ from services.sandbox.errors import no_such, require
 from services.sandbox.model import Json
 
 PAGING = {"created", "ending_before", "limit", "starting_after"}
+_BOUNDS = {"gt": operator.gt, "gte": operator.ge, "lt": operator.lt, "lte": operator.le}
 
 
 def _matches(entry: Json, params: Json) -> bool:
@@ -18,8 +20,7 @@ def _matches(entry: Json, params: Json) -> bool:
     created, bounds = entry["created"], params["created"]
     if isinstance(bounds, int):
         return bool(created == bounds)
-    after_start = created >= bounds.get("gte", created) and created > bounds.get("gt", created - 1)
-    return bool(after_start and created <= bounds.get("lte", created) and created < bounds.get("lt", created + 1))
+    return all(compare(created, bounds[name]) for name, compare in _BOUNDS.items() if name in bounds)
 
 
 def page_of(entries: Sequence[Json], params: Json, wanted: Callable[[Json], bool] = lambda _: True) -> Json:

@@ -59,15 +59,10 @@ def check_url(params: Json, name: str) -> None:
     if name in params:
         try:
             url = urlsplit(params[name])
-            valid = (
-                url.scheme in ("http", "https")
-                and url.hostname
-                and url.port != 0
-                and not re.search(r"\s", params[name])
-            )
+            valid = url.scheme in ("http", "https") and url.hostname and url.port != 0
         except ValueError:
             valid = False
-        require(valid, "Not a valid URL", name, "url_invalid")
+        require(valid and not re.search(r"\s", params[name]), "Not a valid URL", name, "url_invalid")
 
 
 def check_email(params: Json, name: str) -> None:

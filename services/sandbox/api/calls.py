@@ -64,11 +64,8 @@ class Calls:
             finally:
                 self.sandbox.requests.append(ApiRequest(method, path, form))
             for field in params.get("expand", []):
-                require(
-                    field.count(".") < MAX_EXPANSION,
-                    f"You cannot expand more than {MAX_EXPANSION} levels ({field}).",
-                    "expand",
-                )
+                message = f"You cannot expand more than {MAX_EXPANSION} levels ({field})."
+                require(field.count(".") < MAX_EXPANSION, message, "expand")
             await self._misbehave(request, path)
 
             def run() -> Json:

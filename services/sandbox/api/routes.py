@@ -49,11 +49,7 @@ class Api(Calls):
             get("/refunds/{id}", sdk.RefundRetrieveParams, fetch(model.Refund)),
             get("/disputes/{id}", sdk.DisputeRetrieveParams, fetch(model.Dispute)),
             get("/events", sdk.EventListParams, self.list_events),
-            post(
-                "/billing_portal/sessions",
-                billing_portal.SessionCreateParams,
-                create(sandbox.create_portal_session),
-            ),
+            post("/billing_portal/sessions", billing_portal.SessionCreateParams, create(sandbox.create_portal_session)),
             Route("/v1/{rest:path}", _unrecognized, methods=["GET", "POST", "DELETE"]),
         ]
 
@@ -73,10 +69,8 @@ class Api(Calls):
             named = params.get("payment_intent") in (None, intent.id)
             return charge.shown and named and params.get("customer") in (None, intent.customer)
 
-        return page_of(
-            self._retrieve([each for each in self._newest(model.Charge) if wanted(state.get(model.Charge, each))]),
-            params,
-        )
+        ids = [each for each in self._newest(model.Charge) if wanted(state.get(model.Charge, each))]
+        return page_of(self._retrieve(ids), params)
 
     def create_refund(self, params: Json) -> str:
         charge = self._named_charge(params)
