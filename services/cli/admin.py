@@ -7,19 +7,9 @@ import click
 
 from services.api.routes.keys import Key
 from services.api.routes.operator_log import LogLine
+from services.cli import invocation
 from services.cli.doctor import examine
-from services.cli.invocation import (
-    environment,
-    first_of,
-    json_option,
-    limit_option,
-    operator,
-    print_json,
-    print_table,
-    run,
-    settings,
-    with_database,
-)
+from services.cli.invocation import json_option, limit_option, print_json, print_table
 from shared import migrations
 from shared.admin import actions
 from shared.admin import audit as audits
@@ -40,10 +30,10 @@ def migrate() -> None:
 
     async def apply(pool: Pool) -> list[str]:
         if applied := await migrations.migrate(pool):
-            await operator(pool).did("migrate", detail=f"to {applied[-1]}")
+            await invocation.operator(pool).did("migrate", detail=f"to {applied[-1]}")
         return applied
 
-    applied = with_database(apply, any_schema=True)
+    applied = invocation.with_database(apply, any_schema=True)
     click.echo(f"Applied {', '.join(applied)}." if applied else "The schema is up to date.")
 
 
@@ -58,10 +48,12 @@ def keys() -> None:
 @click.option("--name", help="A label of your own.")
 def create_key(role: api_keys.Role, user: str | None, name: str | None) -> None:
     """Print a new key. It cannot be shown again."""
-    with settings() as read:
+    with invocation.settings() as read:
         read.database_url()
         prefix = read.key_prefix()
-    _, secret = with_database(lambda pool: actions.create_key(operator(pool), prefix, role, user, name))
+    _, secret = invocation.with_database(
+        lambda pool: actions.create_key(invocation.operator(pool), prefix, role, user, name)
+    )
     click.echo(secret)
 
 
@@ -69,7 +61,7 @@ def create_key(role: api_keys.Role, user: str | None, name: str | None) -> None:
 @json_option
 def list_keys(as_json: bool) -> None:
     """List keys, without their secrets."""
-    found = [Key.of(key) for key in with_database(api_keys.list_keys)]
+    found = [Key.of(key) for key in invocation.with_database(api_keys.list_keys)]
     if as_json:
         print_json(found)
     else:
@@ -81,8 +73,8 @@ def list_keys(as_json: bool) -> None:
 @click.argument("key")
 def revoke_key(key: str) -> None:
     """Revoke a key, given its id or the key itself."""
-    with settings() as read:
-        redis_url = read.redis_url() if environment().get("REDIS_URL") else None
+    with invocation.settings() as read:
+        redis_url = read.redis_url() if invocation.environment().get("REDIS_URL") else None
 
     async def revoke(pool: Pool) -> int:
         if key.isdecimal() and len(key) < 19:
@@ -92,12 +84,14 @@ def revoke_key(key: str) -> None:
         else:
             raise click.ClickException("That is neither a key in use nor a key's id. See `creditd keys list`.")
         async with open_redis(redis_url) if redis_url else nullcontext() as redis:
-            await actions.revoke_key(operator(pool), key_id, announcer := Announcer(redis) if redis else None)
+            await actions.revoke_key(
+                invocation.operator(pool), key_id, announcer := Announcer(redis) if redis else None
+            )
             if announcer:
                 await announcer.close()
         return key_id
 
-    click.echo(f"Key {with_database(revoke)} is revoked.")
+    click.echo(f"Key {invocation.with_database(revoke)} is revoked.")
 
 
 @click.command("log")
@@ -106,7 +100,9 @@ def revoke_key(key: str) -> None:
 @json_option
 def show_log(account: str | None, limit: int, as_json: bool) -> None:
     """List what operators did by console, API or command, newest first."""
-    lines = first_of(limit, lambda pool, most: list_lines(pool, limit=most, account=account and storable(account)))
+    lines = invocation.first_of(
+        limit, lambda pool, most: list_lines(pool, limit=most, account=account and storable(account))
+    )
     found = [LogLine.of(line) for line in lines]
     if as_json:
         print_json(found)
@@ -121,7 +117,7 @@ def show_log(account: str | None, limit: int, as_json: bool) -> None:
 @json_option
 def audit(as_json: bool) -> None:
     """Recompute every balance from the ledger, and the ledger from what was paid. Exits 1 on any difference."""
-    report = with_database(audits.audit)
+    report = invocation.with_database(audits.audit)
     if as_json:
         print_json(report)
     else:
@@ -136,9 +132,9 @@ def audit(as_json: bool) -> None:
 @json_option
 def doctor(as_json: bool) -> None:
     """Check the set-up against Postgres, Redis and Stripe. Exits 1 on any failure."""
-    with settings(log_level="error") as read:
+    with invocation.settings(log_level="error") as read:
         core = read.core()
-    findings = run(examine(core, environment()))
+    findings = invocation.run(examine(core, invocation.environment()))
     if as_json:
         print_json(findings)
     for finding in () if as_json else findings:
@@ -155,20 +151,22 @@ def claim_redis() -> None:
 
     The workers and the API of the installation that had it stop.
     """
-    with settings() as read:
+    with invocation.settings() as read:
         read.database_url()
         redis_url = read.redis_url()
 
     async def claim(pool: Pool) -> int:
         installation = await installation_id(pool)
         try:
-            async with open_redis(redis_url) as redis, operator(pool).does("claim_redis"):
+            async with open_redis(redis_url) as redis, invocation.operator(pool).does("claim_redis"):
                 await take_over_redis(redis, installation)
                 return (await Queue(redis).backlog()).events
         except REDIS_ERRORS as error:
             raise ConfigError(f"Redis cannot be written to: {error} Check REDIS_URL.") from None
 
-    click.echo(f"The Redis database is now this installation's. Events queued in it: {with_database(claim)}.")
+    click.echo(
+        f"The Redis database is now this installation's. Events queued in it: {invocation.with_database(claim)}."
+    )
 
 
 COMMANDS: list[click.Command] = [migrate, keys, show_log, audit, doctor, claim_redis]

@@ -10,16 +10,8 @@ import click
 import msgspec
 
 from services.api.routes.events import Event
-from services.cli.invocation import (
-    first_of,
-    json_option,
-    limit_option,
-    operator,
-    print_json,
-    print_table,
-    with_database,
-    with_runtime,
-)
+from services.cli import invocation
+from services.cli.invocation import json_option, limit_option, print_json, print_table
 from shared.admin.actions import replay_event
 from shared.core.clock import format_time, from_unix
 from shared.events import catchup, pipeline
@@ -42,7 +34,7 @@ def events() -> None:
 @json_option
 def list_events(status: Status | None, limit: int, as_json: bool) -> None:
     """List events, newest first."""
-    found = first_of(limit, lambda pool, most: inbox.list_events(pool, status, limit=most))
+    found = invocation.first_of(limit, lambda pool, most: inbox.list_events(pool, status, limit=most))
     if as_json:
         print_json([Event.of(event) for event in found])
     else:
@@ -60,7 +52,7 @@ def show_event(event_id: str) -> None:
         delivery = await inbox.find_delivery(pool, event_id)
         return record | {"body": json.loads(delivery.body) if delivery else None}
 
-    click.echo(json.dumps(with_database(find), indent=2))
+    click.echo(json.dumps(invocation.with_database(find), indent=2))
 
 
 @events.command("replay")
@@ -73,9 +65,9 @@ def replay_events(event_id: str | None, dead: bool) -> None:
 
     async def replay(runtime: Runtime) -> list[inbox.Event]:
         ids = [event_id] if event_id else [e.id for e in await inbox.list_events(runtime.pool, "dead", limit=10**9)]
-        return [await replay_event(operator(runtime.pool), runtime, each) for each in reversed(ids)]
+        return [await replay_event(invocation.operator(runtime.pool), runtime, each) for each in reversed(ids)]
 
-    _print_events(with_runtime(replay))
+    _print_events(invocation.with_runtime(replay))
 
 
 def _print_events(found: list[inbox.Event]) -> None:
@@ -126,12 +118,12 @@ def catch_up(since: datetime | None) -> None:
         return reading
 
     async def logged(runtime: Runtime) -> catchup.Pass:
-        async with operator(runtime.pool).does("catch_up") as doing:
+        async with invocation.operator(runtime.pool).does("catch_up") as doing:
             reading = await read_all(runtime)
             doing.detail = f"{reading.new} new since {format_time(from_unix(reading.since))}"
             return reading
 
-    reading = with_runtime(logged)
+    reading = invocation.with_runtime(logged)
     click.echo(
         f"Stripe listed {reading.listed} events since {format_time(from_unix(reading.since))}; {reading.new} were new."
     )

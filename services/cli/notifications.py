@@ -7,17 +7,8 @@ import click
 from msgspec import Raw
 from msgspec.structs import asdict
 
-from services.cli.invocation import (
-    first_of,
-    json_option,
-    limit_option,
-    operator,
-    print_json,
-    print_table,
-    run,
-    settings,
-    with_database,
-)
+from services.cli import invocation
+from services.cli.invocation import json_option, limit_option, print_json, print_table
 from shared.admin import actions
 from shared.core.clock import format_time
 from shared.core.errors import ConfigError
@@ -37,7 +28,7 @@ def notifications() -> None:
 @json_option
 def list_notifications(status: Status | None, limit: int, as_json: bool) -> None:
     """List notifications, newest first. With --json, each has its body."""
-    found = first_of(limit, lambda pool, most: outbox.list_notifications(pool, status, limit=most))
+    found = invocation.first_of(limit, lambda pool, most: outbox.list_notifications(pool, status, limit=most))
     if as_json:
         print_json([_record(each) for each in found])
     else:
@@ -57,17 +48,19 @@ def replay_notifications(notification_id: UUID | None, failed: bool) -> None:
     if failed == (notification_id is not None):
         raise click.UsageError("Give a notification's id, or --failed.")
 
-    count = with_database(lambda pool: actions.replay_notifications(operator(pool), notification_id))
+    count = invocation.with_database(
+        lambda pool: actions.replay_notifications(invocation.operator(pool), notification_id)
+    )
     click.echo(f"Queued again: {count}.")
 
 
 @notifications.command("test")
 def test_endpoint() -> None:
     """Send a signed notification of the type `test` now. Exits 1 unless the answer is a 2xx."""
-    with settings(log_level="warning") as read:
+    with invocation.settings(log_level="warning") as read:
         notify = read.notify()
     if notify is None:
         raise ConfigError("CREDITD_NOTIFY_URL is not set, so there is nowhere to send it.")
-    if failure := run(send_test(notify)):
+    if failure := invocation.run(send_test(notify)):
         raise ConfigError(f"CREDITD_NOTIFY_URL did not take it: {failure.error}.")
     click.echo("CREDITD_NOTIFY_URL took the test notification.")

@@ -10,20 +10,8 @@ from typing import Any
 import msgspec
 from msgspec import Struct
 
-from shared.catalog.model import (
-    MAX_LABEL,
-    RATE_PLACES,
-    Allowance,
-    Bonus,
-    Catalog,
-    CheckoutTerms,
-    LooseCredits,
-    Meter,
-    Pack,
-    Plan,
-    PlanPrice,
-    TopUpTerms,
-)
+from shared.catalog import model
+from shared.catalog.model import MAX_LABEL, RATE_PLACES, Catalog
 from shared.core.credits import MAX_CREDITS, read_decimal
 from shared.core.errors import ConfigError
 from shared.core.text import read_text_file
@@ -72,14 +60,19 @@ def _trimmed(value: Any) -> Any:
 
 
 _TABLES: dict[tuple[type[Struct], str], type[Struct]] = {
-    (Catalog, "credits"): LooseCredits,
-    (Catalog, "allowance"): Allowance,
-    (Catalog, "top_up"): TopUpTerms,
-    (Catalog, "checkout"): CheckoutTerms,
-    (Plan, "monthly"): PlanPrice,
-    (Plan, "yearly"): PlanPrice,
+    (Catalog, "credits"): model.LooseCredits,
+    (Catalog, "allowance"): model.Allowance,
+    (Catalog, "top_up"): model.TopUpTerms,
+    (Catalog, "checkout"): model.CheckoutTerms,
+    (model.Plan, "monthly"): model.PlanPrice,
+    (model.Plan, "yearly"): model.PlanPrice,
 }
-_GROUPS: dict[str, type[Struct]] = {"packs": Pack, "plans": Plan, "meters": Meter, "bonuses": Bonus}
+_GROUPS: dict[str, type[Struct]] = {
+    "packs": model.Pack,
+    "plans": model.Plan,
+    "meters": model.Meter,
+    "bonuses": model.Bonus,
+}
 
 
 def _shape_mistakes(table: object, shape: type[Struct], path: str) -> Iterator[str]:
@@ -89,7 +82,7 @@ def _shape_mistakes(table: object, shape: type[Struct], path: str) -> Iterator[s
         return
     fields = {field.name: field for field in msgspec.structs.fields(shape)}
     yield from (f"{path}{key} is missing" for key, f in fields.items() if f.required and key not in table)
-    if shape is Plan and table.get("rollover") and table.get("rollover_months"):
+    if shape is model.Plan and table.get("rollover") and table.get("rollover_months"):
         yield f"{path}rollover_months cannot go with rollover = true, under which credits never expire"
     for key, value in table.items():
         if key not in fields and key in ("currency", "low_balance", "add_on_stripe_prices"):

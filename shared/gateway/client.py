@@ -11,18 +11,9 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from shared.config.settings import CoreSettings
-from shared.gateway import decode, shapes
+from shared.gateway import decode, facts, shapes
 from shared.gateway.calls import body_of, make_call, pages, patiently, read_answer
 from shared.gateway.event_types import EVENT_TYPES
-from shared.gateway.facts import (
-    Charged,
-    InvoicePayment,
-    PaidInvoice,
-    PaymentFact,
-    Reversal,
-    SubscriptionSnapshot,
-    is_invoice,
-)
 from shared.gateway.invoices import invoice_lines
 from shared.gateway.provisioning import Price, Provisioning
 from shared.gateway.reading import read
@@ -104,7 +95,7 @@ class Gateway:
     async def expire_checkout(self, session_id: str) -> None:
         await body_of("sessions.expire", self._api.checkout.sessions.expire_async(session_id))
 
-    async def cancel_subscription(self, subscription_id: str) -> SubscriptionSnapshot:
+    async def cancel_subscription(self, subscription_id: str) -> facts.SubscriptionSnapshot:
         call = self._api.subscriptions.cancel_async(subscription_id)
         return self.decoder.subscription(await body_of("subscriptions.cancel", call), None)
 
@@ -117,15 +108,15 @@ class Gateway:
     # Asking how things stand. An answer takes the time of the event that raised the question, as it
     # is at least that new, and so no comparison rests on our own clock.
 
-    async def payment(self, session_id: str, now: int, *, with_intent: bool = False) -> PaymentFact:
+    async def payment(self, session_id: str, now: int, *, with_intent: bool = False) -> facts.PaymentFact:
         """A Checkout Session, or a top-up's invoice."""
-        if is_invoice(session_id):
+        if facts.is_invoice(session_id):
             return await self.top_up_invoices.purchase(session_id, now)
         params: SessionRetrieveParams = {"expand": ["payment_intent"]} if with_intent else {}
         call = self._api.checkout.sessions.retrieve_async(session_id, params)
         return self.decoder.checkout(await body_of("sessions.retrieve", call), now)
 
-    async def subscription(self, subscription_id: str, as_of: int | None) -> SubscriptionSnapshot:
+    async def subscription(self, subscription_id: str, as_of: int | None) -> facts.SubscriptionSnapshot:
         call = self._api.subscriptions.retrieve_async(subscription_id)
         return self.decoder.subscription(await body_of("subscriptions.retrieve", call), as_of)
 
@@ -135,12 +126,12 @@ class Gateway:
         latest = found.latest_invoice
         return Standing(found.status, latest.status if isinstance(latest, shapes.Expanded) else None)
 
-    async def invoice(self, invoice_id: str, as_of: int) -> PaidInvoice:
+    async def invoice(self, invoice_id: str, as_of: int) -> facts.PaidInvoice:
         body = await body_of("invoices.retrieve", self._api.invoices.retrieve_async(invoice_id))
         invoice = self.decoder.invoice(read(body, shapes.Invoice), as_of)
         return await self.with_all_lines(invoice) if invoice.has_more_lines else invoice
 
-    async def with_all_lines(self, invoice: PaidInvoice) -> PaidInvoice:
+    async def with_all_lines(self, invoice: facts.PaidInvoice) -> facts.PaidInvoice:
         lines = pages(
             "invoices.lines",
             lambda page: self._api.invoices.line_items.list_async(invoice.id, page),
@@ -148,7 +139,7 @@ class Gateway:
         )
         return replace(invoice, lines=invoice_lines([line async for line in lines]), has_more_lines=False)
 
-    async def refunds(self, payment_intent: str, as_of: int) -> list[Reversal]:
+    async def refunds(self, payment_intent: str, as_of: int) -> list[facts.Reversal]:
         found = pages(
             "refunds.list",
             lambda page: self._api.refunds.list_async(page | {"payment_intent": payment_intent}),
@@ -156,15 +147,15 @@ class Gateway:
         )
         return [decode.reversal("refund", refund, as_of, payment_intent) async for refund in found]
 
-    async def dispute(self, dispute_id: str, as_of: int) -> Reversal:
+    async def dispute(self, dispute_id: str, as_of: int) -> facts.Reversal:
         body = await body_of("disputes.retrieve", self._api.disputes.retrieve_async(dispute_id))
         return decode.reversal("dispute", read_answer(body, shapes.Reversal), as_of)
 
-    async def charged(self, payment_intent: str) -> list[Charged]:
+    async def charged(self, payment_intent: str) -> list[facts.Charged]:
         call = self._api.payment_intents.retrieve_async(payment_intent)
         return decode.charged(await body_of("payment_intents.retrieve", call), payment_intent)
 
-    async def invoices_paid_by(self, payment_intent: str) -> list[InvoicePayment]:
+    async def invoices_paid_by(self, payment_intent: str) -> list[facts.InvoicePayment]:
         paid_by = {"payment": {"type": "payment_intent", "payment_intent": payment_intent}}
         found = pages(
             "invoice_payments.list",

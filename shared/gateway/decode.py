@@ -6,33 +6,10 @@ from msgspec.structs import replace
 from shared.core.credits import parse_credits
 from shared.core.errors import Invalid
 from shared.core.text import as_email
-from shared.gateway import shapes
+from shared.gateway import facts, shapes
 from shared.gateway.event_types import UNDERSTOOD
 from shared.gateway.expiring import parse_expiring
-from shared.gateway.facts import (
-    ACCOUNT_KEY,
-    CREDITS_KEY,
-    EXPIRY_KEY,
-    INSTANCE_KEY,
-    TOP_UP_KEY,
-    CardSaved,
-    Charged,
-    Checkout,
-    DeletedCustomer,
-    Fact,
-    FactBatch,
-    FailedStart,
-    InvoicePayment,
-    Item,
-    PaidInvoice,
-    PaymentStatus,
-    RefundedCharge,
-    Reversal,
-    ReversalKind,
-    State,
-    SubscriptionSnapshot,
-    TopUpPayment,
-)
+from shared.gateway.facts import ACCOUNT_KEY, CREDITS_KEY, EXPIRY_KEY, INSTANCE_KEY, TOP_UP_KEY, Fact
 from shared.gateway.invoices import amounts_of, invoice_lines, metadata_of, subscription_of, tax_of
 from shared.gateway.reading import Json, read
 from shared.gateway.refusals import NotOurs, Undecodable
@@ -49,7 +26,7 @@ class Decoder:
         self._livemode = livemode
         self._instance = instance
 
-    def event(self, event_type: str, body: bytes) -> FactBatch:
+    def event(self, event_type: str, body: bytes) -> facts.FactBatch:
         if event_type not in UNDERSTOOD:
             raise NotOurs("creditd does not use this type of event")
         event = read(body, shapes.Event)
@@ -57,7 +34,7 @@ class Decoder:
             raise NotOurs("the event is a Connect account's")
         if event.livemode not in (None, self._livemode):
             raise NotOurs(f"the event is from {'live' if event.livemode else 'test'} mode and the Stripe key is not")
-        return FactBatch(self._facts(event), event.id)
+        return facts.FactBatch(self._facts(event), event.id)
 
     def _facts(self, event: shapes.Event) -> tuple[Fact, ...]:
         data = event.data.object
@@ -67,7 +44,7 @@ class Decoder:
             case ["customer", "subscription", _]:
                 return (self.subscription(data, event.created, event.data.previous_attributes),)
             case ["customer", "deleted"]:
-                return (DeletedCustomer(read(data, shapes.Expanded).id),)
+                return (facts.DeletedCustomer(read(data, shapes.Expanded).id),)
             case ["invoice", happened]:
                 return self._invoice_event(read(data, shapes.Invoice), event.created, happened)
             case ["invoice_payment", "paid"]:
@@ -86,10 +63,10 @@ class Decoder:
         checkout = self._checkout(owned, data, as_of, happened)
         return (checkout, *(charged(data, checkout.payment_intent) if checkout.payment_intent else ()))
 
-    def checkout(self, data: Json, as_of: int, happened: str | None = None) -> Checkout:
+    def checkout(self, data: Json, as_of: int, happened: str | None = None) -> facts.Checkout:
         return self._checkout(read(data, shapes.Owned), data, as_of, happened)
 
-    def _checkout(self, owned: shapes.Owned, data: Json, as_of: int, happened: str | None) -> Checkout:
+    def _checkout(self, owned: shapes.Owned, data: Json, as_of: int, happened: str | None) -> facts.Checkout:
         account, credits_text = self._account(owned.metadata), (owned.metadata or {}).get(CREDITS_KEY)
         if (account is None and credits_text is None) or owned.mode not in ("payment", "subscription"):
             raise NotOurs(f"the Checkout Session is not a payment with metadata.{ACCOUNT_KEY}")
@@ -97,7 +74,7 @@ class Decoder:
             raise Undecodable(f"the Checkout Session needs both metadata.{ACCOUNT_KEY} and metadata.{CREDITS_KEY}")
         bought, expiring = _bought(owned.metadata) if owned.mode == "payment" else (0, None)
         session = read(data, shapes.Session)
-        return Checkout(
+        return facts.Checkout(
             id=session.id,
             account=account,
             mode=owned.mode,
@@ -114,15 +91,17 @@ class Decoder:
             email=as_email(session.customer_details and session.customer_details.email),
         )
 
-    def _card_saved(self, owned: shapes.Owned, data: Json, as_of: int) -> CardSaved | None:
+    def _card_saved(self, owned: shapes.Owned, data: Json, as_of: int) -> facts.CardSaved | None:
         if owned.mode != "setup" or not (account := self._top_up_account(owned.metadata)):
             return None
         session = read(data, shapes.Session)
-        return CardSaved(session.id, account, id_of(session.setup_intent), as_of) if session.setup_intent else None
+        return (
+            facts.CardSaved(session.id, account, id_of(session.setup_intent), as_of) if session.setup_intent else None
+        )
 
     def _invoice_event(self, found: shapes.Invoice, as_of: int, happened: str) -> tuple[Fact, ...]:
-        if facts := self.top_up(found, as_of):
-            return facts
+        if top_up := self.top_up(found, as_of):
+            return top_up
         if happened == "paid":
             return (self.invoice(found, as_of),)
         if happened == "overpaid":  # it speaks only for the balance: its lines have `invoice.paid`
@@ -134,7 +113,7 @@ class Decoder:
         if not (account := self._top_up_account(found.metadata)) or (found.status == "paid" and not found.lines.data):
             return ()
         bought, expiring = _bought(found.metadata)
-        purchase = TopUpPayment(
+        purchase = facts.TopUpPayment(
             id=found.id,
             account=account,
             status="completed" if found.status == "paid" else "failed" if found.status == "void" else "pending",
@@ -150,11 +129,11 @@ class Decoder:
             return purchase, self.invoice(found, as_of)
         return (purchase,)
 
-    def subscription(self, data: Json, as_of: int | None, previous: Json = b"null") -> SubscriptionSnapshot:
+    def subscription(self, data: Json, as_of: int | None, previous: Json = b"null") -> facts.SubscriptionSnapshot:
         """With no `as_of`, the snapshot claims no more than to be as new as the subscription itself."""
         found = read(data, shapes.Subscription)
         created = found.created or as_of or 0
-        return SubscriptionSnapshot(
+        return facts.SubscriptionSnapshot(
             id=found.id,
             account=self._account(found.metadata),
             customer=id_of(found.customer),
@@ -165,7 +144,7 @@ class Decoder:
             as_of=as_of or created,
         )
 
-    def invoice(self, found: shapes.Invoice, as_of: int) -> PaidInvoice:
+    def invoice(self, found: shapes.Invoice, as_of: int) -> facts.PaidInvoice:
         if found.status not in (None, "paid"):
             raise NotOurs("the invoice is not paid")
         subscription, lines = subscription_of(found), invoice_lines(found.lines.data)
@@ -180,7 +159,7 @@ class Decoder:
         amounts = amounts_of(found, paid_at)
         if not (subscription or carries_others or found.lines.has_more or amounts.meets_credit):
             raise NotOurs("the invoice is not a subscription's")
-        return PaidInvoice(
+        return facts.PaidInvoice(
             id=found.id,
             subscription=subscription,
             account=account,
@@ -195,17 +174,17 @@ class Decoder:
             continues=found.billing_reason in ("subscription_update", "subscription_cycle"),
         )
 
-    def _failed_start(self, found: shapes.Invoice) -> FailedStart:
+    def _failed_start(self, found: shapes.Invoice) -> facts.FailedStart:
         subscription = subscription_of(found)
         if subscription is None or found.billing_reason != "subscription_create":
             raise NotOurs("the invoice is not the first of a subscription")
-        return FailedStart(found.id, subscription, self._account(metadata_of(found)))
+        return facts.FailedStart(found.id, subscription, self._account(metadata_of(found)))
 
     def _refunded_charge(self, data: Json, as_of: int, api_version: str | None) -> tuple[Fact, ...]:
         charge = read(data, shapes.Charge)
         payment_intent = _payment_intent(charge.payment_intent)
         listed = charge.refunds.data if charge.refunds else []
-        total = RefundedCharge(
+        total = facts.RefundedCharge(
             id=charge.id,
             payment_intent=payment_intent,
             invoice=id_of(charge.invoice),
@@ -242,13 +221,13 @@ def _bought(metadata: shapes.Metadata) -> tuple[int, dict[int, int] | None]:
         raise Undecodable(error.detail) from None
 
 
-def invoice_payment(found: shapes.InvoicePayment) -> InvoicePayment:
+def invoice_payment(found: shapes.InvoicePayment) -> facts.InvoicePayment:
     paid_at = found.status_transitions.paid_at if found.status_transitions else None
     payment_intent = _payment_intent(found.payment.payment_intent)
-    return InvoicePayment(found.id, payment_intent, id_of(found.invoice), found.amount_paid, paid_at)
+    return facts.InvoicePayment(found.id, payment_intent, id_of(found.invoice), found.amount_paid, paid_at)
 
 
-def charged(data: Json, payment_intent: str) -> list[Charged]:
+def charged(data: Json, payment_intent: str) -> list[facts.Charged]:
     found = read(data, shapes.Priced)
     shown = found.presentment_details or shapes.Presentment()
     source = found.currency_conversion or shapes.Conversion()
@@ -257,15 +236,23 @@ def charged(data: Json, payment_intent: str) -> list[Charged]:
         (shown.presentment_currency, shown.presentment_amount),
         (source.source_currency, source.amount_total),
     )
-    return [Charged(payment_intent, currency, cents) for currency, cents in amounts if currency and cents and cents > 0]
+    return [
+        facts.Charged(payment_intent, currency, cents)
+        for currency, cents in amounts
+        if currency and cents and cents > 0
+    ]
 
 
-def reversal(kind: ReversalKind, found: shapes.Reversal, as_of: int, of_intent: str | None = None) -> Reversal:
+def reversal(
+    kind: facts.ReversalKind, found: shapes.Reversal, as_of: int, of_intent: str | None = None
+) -> facts.Reversal:
     payment_intent, created = _payment_intent(found.payment_intent or of_intent), found.created or as_of
-    return Reversal(found.id, kind, payment_intent, found.amount, found.status or "", created, as_of, found.currency)
+    return facts.Reversal(
+        found.id, kind, payment_intent, found.amount, found.status or "", created, as_of, found.currency
+    )
 
 
-def _payment_status(session: shapes.Session, happened: str | None) -> PaymentStatus:
+def _payment_status(session: shapes.Session, happened: str | None) -> facts.PaymentStatus:
     if session.status == "expired" or happened in ("expired", "async_payment_failed"):
         return "failed"
     complete = session.status == "complete" or (session.status is None and happened is not None)
@@ -279,9 +266,9 @@ def _payment_status(session: shapes.Session, happened: str | None) -> PaymentSta
     return "failed" if complete and gave_up else "pending"
 
 
-def _state(found: shapes.Subscription) -> State:
+def _state(found: shapes.Subscription) -> facts.State:
     items = tuple(
-        Item(
+        facts.Item(
             price,
             item.current_period_start or found.current_period_start,
             item.current_period_end or found.current_period_end,
@@ -290,7 +277,7 @@ def _state(found: shapes.Subscription) -> State:
         if (price := id_of(item.price or item.plan))
     )
     account = (found.metadata or {}).get(ACCOUNT_KEY)
-    return State(
+    return facts.State(
         status=found.status,
         items=items,
         cancel_at_period_end=bool(found.cancel_at_period_end),
@@ -302,7 +289,7 @@ def _state(found: shapes.Subscription) -> State:
     )
 
 
-def _state_before(data: Json, previous: Json) -> State | None:
+def _state_before(data: Json, previous: Json) -> facts.State | None:
     if not isinstance(changed := read(previous, object), dict):
         return None
     now = read(data, dict)

@@ -14,16 +14,8 @@ from shared.flows.subscriptions.portal import configure_portal, find_portal, por
 from shared.gateway.provisioning import Price
 from shared.runtime import Runtime
 from shared.setup.step import Step
-from shared.subscriptions.prices import (
-    KnownPrice,
-    load_prices,
-    not_set_up,
-    remember_prices,
-    subscribers_prices,
-    terms_of,
-    wanted_terms,
-    with_prices,
-)
+from shared.subscriptions import prices
+from shared.subscriptions.prices import KnownPrice
 
 _Made = dict[KnownPrice, Price]  # the prices of ours that Stripe has
 
@@ -35,13 +27,13 @@ async def plan_steps(runtime: Runtime) -> list[Step]:
     for plan_id in dict.fromkeys(offer.plan_id for offer in offers):
         steps += await _product_steps(runtime, plan_id, made)
         steps += [step for offer in offers if offer.plan_id == plan_id for step in _price_steps(runtime, offer, made)]
-    stored, paid = await load_prices(runtime.pool), await subscribers_prices(runtime.pool)
+    stored, paid = await prices.load_prices(runtime.pool), await prices.subscribers_prices(runtime.pool)
     news = _to_remember(offers, stored, paid, made)
     if news:
         says = f"Record how Stripe now has the prices {', '.join(price.id for price in news)}"
-        steps.insert(0, Step(says, partial(remember_prices, runtime.pool, news)))
+        steps.insert(0, Step(says, partial(prices.remember_prices, runtime.pool, news)))
     known = {price.id: price for price in (*stored, *news)}
-    catalog = with_prices(catalog, [known[key] for key in sorted(known)])
+    catalog = prices.with_prices(catalog, [known[key] for key in sorted(known)])
     return [*_stranded(catalog, paid), *steps, *await _portal_steps(runtime, catalog)]
 
 
@@ -76,7 +68,9 @@ async def _product_steps(runtime: Runtime, plan_id: str, made: _Made) -> list[St
     for price in await provisioning.prices(product_id):
         if cycle := provisioning.purpose_of(price):
             made[
-                KnownPrice(price.id, plan_id, cycle, terms_of(price.unit_amount, price.currency, price.tax_behavior))
+                KnownPrice(
+                    price.id, plan_id, cycle, prices.terms_of(price.unit_amount, price.currency, price.tax_behavior)
+                )
             ] = price
     if (product.name, product.tax_code, product.active) == (name, tax_code, True):
         return []
@@ -86,7 +80,7 @@ async def _product_steps(runtime: Runtime, plan_id: str, made: _Made) -> list[St
 
 def _price_steps(runtime: Runtime, offer: Offer, made: _Made) -> list[Step]:
     catalog, provisioning = runtime.catalog, runtime.gateway.provisioning
-    terms = wanted_terms(catalog, offer)
+    terms = prices.wanted_terms(catalog, offer)
     earlier = {
         known: price for known, price in made.items() if (known.plan, known.cycle) == (offer.plan_id, offer.cycle)
     }
@@ -99,7 +93,7 @@ def _price_steps(runtime: Runtime, offer: Offer, made: _Made) -> list[Step]:
     async def create() -> None:
         charge = offer.price.price, catalog.currency, catalog.checkout.tax_behavior
         price_id = await provisioning.create_price(_product_id(runtime, offer.plan_id), offer.cycle, *charge)
-        await remember_prices(runtime.pool, [KnownPrice(price_id, offer.plan_id, offer.cycle, terms)])
+        await prices.remember_prices(runtime.pool, [KnownPrice(price_id, offer.plan_id, offer.cycle, terms)])
 
     says = f"Create a price of {format_money(offer.price.price, catalog.currency)} for {offer.key}"
     says += ". Subscribers keep the one they have" * bool(earlier)
@@ -123,7 +117,7 @@ async def _portal_steps(runtime: Runtime, catalog: Catalog) -> list[Step]:
         await runtime.read_prices()
         await configure_portal(runtime)
 
-    if not not_set_up(catalog):
+    if not prices.not_set_up(catalog):
         provisioning, digest = runtime.gateway.provisioning, portal_digest(catalog)
         stored, portals = await find_portal(runtime.pool, digest), await provisioning.portals()
         if any(portal.id == stored for portal in portals):
