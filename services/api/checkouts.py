@@ -37,9 +37,8 @@ async def check_out(
 ) -> Payment:
     """See to the account, the return URLs, the idempotency key and the rate limit."""
     settings = call.api.settings
-    account = await call.api.guard.account(
-        call.caller, query.user_id, query.org_id if body.org_id is None else body.org_id
-    )
+    org_id = query.org_id if body.org_id is None else body.org_id
+    account = await call.api.guard.account(call.caller, query.user_id, org_id)
     has_key = "idempotency-key" in call.request.headers
     request = msgspec.json.encode(replace(body, email=UNSET))  # without it, so that stored keys still match
     order = Order(

@@ -41,10 +41,11 @@ ACCOUNT_ONLY: tuple[Meaning, ...] = ()
 
 def refuse_mistyped_fields(meanings: tuple[Meaning, ...], caller: Caller, query: Fields, body: Fields) -> None:
     query, body = _given_in_url(query), _given(body)
-    items = body.get("items") if meanings is PACKS else None
+    listed = body.get("items") if meanings is PACKS else None
+    items = [item for item in listed if isinstance(item, dict)] if isinstance(listed, list) else None
     if not _has(query, "orgId") and not _has(body, "orgId"):
         _refuse(_ORGANISATION, "select an organisation with `orgId`, or a user with `?user_id=`", body, query)
-        for item in (item for item in items if isinstance(item, dict)) if isinstance(items, list) else ():
+        for item in items or ():
             _refuse(_ORGANISATION, "select an organisation with `orgId`, beside `items`", _given(item), {})
         if not _has(query, "userId"):
             # Naming oneself changes nothing.
@@ -53,9 +54,9 @@ def refuse_mistyped_fields(meanings: tuple[Meaning, ...], caller: Caller, query:
     for right, names, advice in meanings:
         if right is None:
             _refuse(names, advice, *({k: v for k, v in fields.items() if str(v) != "1"} for fields in (body, query)))
-        elif isinstance(items, list):  # then each item has a quantity of its own
+        elif items is not None:  # then each item has a quantity of its own
             for item in items:
-                if isinstance(item, dict) and not _has(item, right):
+                if not _has(item, right):
                     _refuse(names, advice, _given(item), {})
         elif not _has(body, right):
             _refuse(names, advice, body, query)

@@ -91,10 +91,8 @@ def _describe(operation: Operation) -> Json:
     }
     if body := operation.parameters.get("body"):
         required = any(field.required for field in msgspec.structs.fields(body))
-        described["requestBody"] = {
-            "required": required,
-            "content": {"application/json": {"schema": reference_to(body)}},
-        }
+        content = {"application/json": {"schema": reference_to(body)}}
+        described["requestBody"] = {"required": required, "content": content}
     return described
 
 

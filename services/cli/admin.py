@@ -137,11 +137,12 @@ def doctor(as_json: bool) -> None:
     findings = invocation.run(examine(core, invocation.environment()))
     if as_json:
         print_json(findings)
-    for finding in () if as_json else findings:
-        colour = {"ok": "green", "warn": "yellow", "fail": "red"}[finding.level]
-        click.echo(f"{click.style(finding.level.ljust(4), fg=colour)}  {finding.message}")
-        if finding.fix:
-            click.echo(f"      Fix: {finding.fix}")
+    else:
+        for finding in findings:
+            colour = {"ok": "green", "warn": "yellow", "fail": "red"}[finding.level]
+            click.echo(f"{click.style(finding.level.ljust(4), fg=colour)}  {finding.message}")
+            if finding.fix:
+                click.echo(f"      Fix: {finding.fix}")
     raise SystemExit(1 if any(finding.level == "fail" for finding in findings) else 0)
 
 

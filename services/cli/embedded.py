@@ -207,14 +207,8 @@ class Valkey(Store):
         )
 
     def _command(self) -> list[str]:
-        return [
-            str(self._binary),
-            str(self.folder / "valkey.conf"),
-            "--port",
-            str(self.port),
-            "--dir",
-            str(self.folder),
-        ]
+        config = self.folder / "valkey.conf"
+        return [str(self._binary), str(config), "--port", str(self.port), "--dir", str(self.folder)]
 
     def _is_ready(self) -> bool:
         try:

@@ -14,7 +14,7 @@ from shared.core.clock import format_time
 from shared.core.errors import ConfigError
 from shared.notifications import store as outbox
 from shared.notifications.endpoint import send_test
-from shared.notifications.store import Notification, Status
+from shared.notifications.store import Status
 
 
 @click.group()
@@ -30,14 +30,10 @@ def list_notifications(status: Status | None, limit: int, as_json: bool) -> None
     """List notifications, newest first. With --json, each has its body."""
     found = invocation.first_of(limit, lambda pool, most: outbox.list_notifications(pool, status, limit=most))
     if as_json:
-        print_json([_record(each) for each in found])
+        print_json([asdict(each) | {"body": Raw(each.body)} for each in found])
     else:
         rows = ((n.id, n.type, n.account, n.status, format_time(n.queued_at), n.attempts, n.error) for n in found)
         print_table(("ID", "TYPE", "ACCOUNT", "STATUS", "QUEUED", "TRIES", "ERROR"), *rows)
-
-
-def _record(notification: Notification) -> dict[str, object]:
-    return asdict(notification) | {"body": Raw(notification.body)}
 
 
 @notifications.command("replay")

@@ -88,9 +88,8 @@ class Gateway:
         return await self._open(self.requests.card(sale, currency, terms))
 
     async def _open(self, params: "SessionCreateParams") -> OpenedSession:
-        return read_answer(
-            await body_of("sessions.create", self._api.checkout.sessions.create_async(params)), OpenedSession
-        )
+        call = self._api.checkout.sessions.create_async(params)
+        return read_answer(await body_of("sessions.create", call), OpenedSession)
 
     async def expire_checkout(self, session_id: str) -> None:
         await body_of("sessions.expire", self._api.checkout.sessions.expire_async(session_id))
@@ -166,16 +165,11 @@ class Gateway:
 
     async def events(self, since: int, until: int, after: str | None) -> tuple[list[tuple[bytes, int]], bool]:
         """One page of the events we use, newest first and each with its time, and whether there is another."""
-        params: EventListParams = {
-            "types": list(EVENT_TYPES),
-            "created": {"gte": since, "lte": until},
-            "limit": 100,
-        }
+        params: EventListParams = {"types": list(EVENT_TYPES), "created": {"gte": since, "lte": until}, "limit": 100}
         if after:
             params["starting_after"] = after
-        page = read_answer(
-            await patiently("events.list", lambda: self._api.events.list_async(params)), shapes.Page[msgspec.Raw]
-        )
+        body = await patiently("events.list", lambda: self._api.events.list_async(params))
+        page = read_answer(body, shapes.Page[msgspec.Raw])
         return [(bytes(event), read_answer(bytes(event), shapes.Event).created) for event in page.data], page.has_more
 
     # Checking the set-up

@@ -50,9 +50,8 @@ class MoneyReport(Struct, frozen=True):
         """With the last day's liability. `earned` is of those days that have one."""
         earned = [day.earned for day in self.days if day.earned is not None]
         sold, refunded = sum(day.sold for day in self.days), sum(day.refunded for day in self.days)
-        return ReportDay(
-            self.to, sold, refunded, sum(earned) if earned else None, self.days[-1].liability if self.days else None
-        )
+        owed = self.days[-1].liability if self.days else None
+        return ReportDay(self.to, sold, refunded, sum(earned) if earned else None, owed)
 
     def as_csv(self) -> str:
         csv.writer(text := io.StringIO()).writerows([ReportDay.__struct_fields__, *map(astuple, self.days)])

@@ -67,11 +67,8 @@ async def _product_steps(runtime: Runtime, plan_id: str, made: _Made) -> list[St
         )
     for price in await provisioning.prices(product_id):
         if cycle := provisioning.purpose_of(price):
-            made[
-                KnownPrice(
-                    price.id, plan_id, cycle, prices.terms_of(price.unit_amount, price.currency, price.tax_behavior)
-                )
-            ] = price
+            terms = prices.terms_of(price.unit_amount, price.currency, price.tax_behavior)
+            made[KnownPrice(price.id, plan_id, cycle, terms)] = price
     if (product.name, product.tax_code, product.active) == (name, tax_code, True):
         return []
     says = f"Have the product of plans.{plan_id} on sale as {name}, with the tax code {tax_code}"

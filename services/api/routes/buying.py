@@ -13,7 +13,8 @@ from services.api.checkouts import CheckoutOptions, check_out
 from services.api.error_codes import CHECKOUT, errors
 from services.api.routing import AccountQuery, Call, Routes
 from shared.core.errors import Invalid
-from shared.flows.payments.checkout import start_purchase
+from shared.flows.payments.checkout import Order, start_purchase
+from shared.payments.model import Payment
 from shared.payments.quotes import quote_credits, quote_packs
 from shared.views import Number
 
@@ -97,16 +98,13 @@ async def buy_packs(call: Call, query: AccountQuery, body: PackCheckout) -> Pack
     """Open a checkout for packs. Send the buyer to its `url`."""
     if (body.items is None) == (body.pack_id is None) or (body.items and body.quantity):
         raise Invalid("invalid_body", "Give either `items` or `packId`.")
-    wanted = [
-        (item.pack_id, item.quantity) for item in body.items or [PackQuantity(body.pack_id or "", body.quantity or 1)]
-    ]
-    payment = await check_out(
-        call,
-        query,
-        body,
-        "packs",
-        lambda order: start_purchase(call.runtime, order, quote_packs(call.runtime.catalog, wanted)),
-    )
+    items = body.items or [PackQuantity(body.pack_id or "", body.quantity or 1)]
+    wanted = [(item.pack_id, item.quantity) for item in items]
+
+    async def start(order: Order) -> Payment:
+        return await start_purchase(call.runtime, order, quote_packs(call.runtime.catalog, wanted))
+
+    payment = await check_out(call, query, body, "packs", start)
     return PackSession(payment.session_id, payment.number, payment.url, sum(item.quantity for item in payment.items))
 
 
@@ -123,13 +121,11 @@ async def buy_credits(call: Call, query: AccountQuery, body: CreditsCheckout) ->
     if not (whole := re.fullmatch(r"([0-9]{1,18})(\.0{1,6})?", str(body.credits))):
         raise Invalid("invalid_amount", "credits must be a whole number above zero")
     count, catalog = int(whole[1]), call.runtime.catalog
-    payment = await check_out(
-        call,
-        query,
-        body,
-        "credits",
-        lambda order: start_purchase(call.runtime, order, quote_credits(catalog, count, body.currency)),
-    )
+
+    async def start(order: Order) -> Payment:
+        return await start_purchase(call.runtime, order, quote_credits(catalog, count, body.currency))
+
+    payment = await check_out(call, query, body, "credits", start)
     return CreditsSession(payment.session_id, payment.url)
 
 

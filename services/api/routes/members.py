@@ -12,6 +12,8 @@ from shared.identity.accounts import Member, OrgId, UserId, org_account
 
 routes = Routes("Admin")
 
+_MEMBER_PATH = "/api/v1/admin/orgs/{org_id}/members/{user_id}"
+
 
 class Membership(Struct, forbid_unknown_fields=True):
     billing: bool = False
@@ -24,7 +26,7 @@ class Members(Struct):
     has_more: bool
 
 
-@routes.add("PUT", "/api/v1/admin/orgs/{org_id}/members/{user_id}", Access.ADMIN, errors=ACCOUNT | STRIPE)
+@routes.add("PUT", _MEMBER_PATH, Access.ADMIN, errors=ACCOUNT | STRIPE)
 async def add_member(call: Call, org_id: OrgId, user_id: UserId, body: Membership) -> Member:
     """Make a user a member of an organisation. `billing` lets them open its billing portal and set up top-ups."""
     _require_plain_path(call)
@@ -33,9 +35,7 @@ async def add_member(call: Call, org_id: OrgId, user_id: UserId, body: Membershi
     return member
 
 
-@routes.add(
-    "DELETE", "/api/v1/admin/orgs/{org_id}/members/{user_id}", Access.ADMIN, status=204, errors=ACCOUNT | STRIPE
-)
+@routes.add("DELETE", _MEMBER_PATH, Access.ADMIN, status=204, errors=ACCOUNT | STRIPE)
 async def end_membership(call: Call, org_id: OrgId, user_id: UserId) -> None:
     """End a membership at once, open WebSockets included. A top-up rule that they consented to is paused."""
     _require_plain_path(call)

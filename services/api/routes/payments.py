@@ -59,8 +59,8 @@ async def session_status(call: Call, session_id: StripeId, query: WaitQuery) -> 
 @routes.add("GET", "/api/payments/history", Access.USER, errors=LIST)
 async def payment_history(call: Call, query: PageQuery) -> Payments:
     """List checkouts, newest first."""
-    account, page = await call.account(query), {"limit": query.limit, "offset": query.offset}
-    payments, total = await payments_page(call.runtime.pool, call.api.pages, account, **page)
+    pool, account = call.runtime.pool, await call.account(query)
+    payments, total = await payments_page(pool, call.api.pages, account, limit=query.limit, offset=query.offset)
     records = [PaymentRecord.of(payment) for payment in payments]
     return Payments(records, total, query.page, query.limit, query.offset + query.limit < total)
 

@@ -67,9 +67,8 @@ async def _serve(api: Api, socket: WebSocket, query: AccountQuery, caller: Calle
 
 async def _read(api: Api, socket: WebSocket, query: AccountQuery) -> tuple[Caller, Account]:
     caller = await api.guard.admit(socket, Access.USER)  # again: the right may have ended
-    return caller, await api.runtime.ledger.account_with_allowance(
-        await api.guard.account(caller, query.user_id, query.org_id)
-    )
+    account_id = await api.guard.account(caller, query.user_id, query.org_id)
+    return caller, await api.runtime.ledger.account_with_allowance(account_id)
 
 
 async def _until_closed(socket: WebSocket) -> None:

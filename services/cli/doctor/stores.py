@@ -62,9 +62,8 @@ async def check_postgres(settings: CoreSettings) -> AsyncIterator[Finding]:
                 yield Finding("fail", SHARED_REDIS, SHARED_REDIS_FIX)
             fix = "Change STRIPE_SECRET_KEY or DATABASE_URL: live and test data never share a database."
             await require_mode(pool, settings.livemode)
-            yield Finding(
-                "ok", f"The Stripe key's mode ({'live' if settings.livemode else 'test'}) suits the database."
-            )
+            mode = "live" if settings.livemode else "test"
+            yield Finding("ok", f"The Stripe key's mode ({mode}) suits the database.")
             if dead := (await count_unsettled(pool))["dead"]:
                 yield Finding("warn", f"Dead events: {dead}.", "See `creditd events list --status dead`, then replay.")
             async for finding in check_backlogs(pool):

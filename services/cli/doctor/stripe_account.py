@@ -45,17 +45,11 @@ async def _price(gateway: Gateway, offer: Offer, price_id: str, catalog: Catalog
     except StripeRefused as error:
         if error.http_status != 404:
             raise
-        return Finding(
-            "fail",
-            f"Stripe has no price {name}.",
-            "Copy its id from the Dashboard, in the key's mode, or leave it to `creditd setup`.",
-        )
+        fix = "Copy its id from the Dashboard, in the key's mode, or leave it to `creditd setup`."
+        return Finding("fail", f"Stripe has no price {name}.", fix)
     if differences := _differences(price, offer, catalog):
-        return Finding(
-            "fail",
-            f"The price {name} {', and '.join(differences)}.",
-            "Correct the catalog, or use another price. For one that creditd made, run `creditd setup`.",
-        )
+        fix = "Correct the catalog, or use another price. For one that creditd made, run `creditd setup`."
+        return Finding("fail", f"The price {name} {', and '.join(differences)}.", fix)
     return Finding("ok", f"The price {name} matches Stripe's.")
 
 
@@ -114,10 +108,8 @@ async def _endpoint(gateway: Gateway, recorded: str | None) -> Finding:
         return Finding("warn", message, fix + ", ".join(EVENT_TYPES))
     ours = [each for each in ours if each.id == recorded] or ours  # the others may be other installations'
     if missing := [name for name in EVENT_TYPES if all(endpoint.lacks([name]) for endpoint in ours)]:
+        fix += ", ".join(missing)
         if OPTIONAL_EVENT_TYPES.issuperset(missing):
-            message = "The webhook endpoint leaves out event types that only catch-up will bring."
-            return Finding("warn", message, fix + ", ".join(missing))
-        return Finding(
-            "fail", "The webhook endpoint leaves out event types that creditd needs.", fix + ", ".join(missing)
-        )
+            return Finding("warn", "The webhook endpoint leaves out event types that only catch-up will bring.", fix)
+        return Finding("fail", "The webhook endpoint leaves out event types that creditd needs.", fix)
     return Finding("ok", "The webhook endpoint sends every event type that creditd needs.")

@@ -32,11 +32,8 @@ async def check_backlogs(pool: Pool) -> AsyncIterator[Finding]:
             "warn", f"{cause}Pending notifications: {unsent.pending}, the oldest for {unsent.oldest_s} s.", fix
         )
     if unsent.failed:
-        yield Finding(
-            "warn",
-            f"Notifications that were given up: {unsent.failed}.",
-            "Run `creditd notifications replay --failed`.",
-        )
+        fix = "Run `creditd notifications replay --failed`."
+        yield Finding("warn", f"Notifications that were given up: {unsent.failed}.", fix)
     if stalled := await count_stalled(pool):
         fix = "See `top-up put off` in the workers' logs. A restricted key must write invoices, and read SetupIntents."
         yield Finding("warn", f"Top-ups that Stripe keeps failing: {stalled}.", fix)

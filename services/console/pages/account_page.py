@@ -72,9 +72,8 @@ async def _team(pool: Pool, account_id: str) -> dict[str, object]:
 
 
 async def _ledger(pool: Pool, account_id: str, before: UUID | None, reference: str | None) -> dict[str, object]:
-    found = await list_entries(
-        pool, account_id, limit=PAGE_SIZE + 1, before=before, search=Search(reference_id=reference)
-    )
+    search = Search(reference_id=reference)
+    found = await list_entries(pool, account_id, limit=PAGE_SIZE + 1, before=before, search=search)
     entries = found[:PAGE_SIZE]
     return {
         "entries": entries,
