@@ -1,7 +1,7 @@
-"""Fields that plainly mean a request's account, or a checkout's cycle or quantity, but would not be read as that.
+"""Refuses wrong names for a request's account, billing cycle or quantity, such as `teamId` in place of `orgId`.
 
-A checkout ignores what it does not know. Ignoring one of these would sell the wrong thing, or sell
-it to the wrong account. So each is refused, unless the request has the right field too, which then decides.
+A checkout ignores unknown fields. Ignoring one of these would sell the wrong thing, or sell it to the
+wrong account. So each is refused, unless the request also has the correct field, which is then used.
 """
 
 from collections.abc import Mapping
@@ -14,8 +14,8 @@ Fields = Mapping[str, object]
 
 
 class Meaning(NamedTuple):
-    right: str | None  # the body's field, if these goods have one
-    names: frozenset[str]  # in lower case, without `_` and `-`
+    right: str | None  # the correct field of the body; None if this checkout has no such field
+    names: frozenset[str]  # the wrong names, in lower case and without `_` and `-`
     advice: str
 
 
@@ -48,7 +48,7 @@ def refuse_mistyped_fields(meanings: tuple[Meaning, ...], caller: Caller, query:
         for item in items or ():
             _refuse(_ORGANISATION, "select an organisation with `orgId`, beside `items`", _given(item), {})
         if not _has(query, "userId"):
-            # Naming oneself changes nothing.
+            # A field that holds the caller's own id is safe to ignore.
             others = [{k: v for k, v in fields.items() if str(v) != caller.user_id} for fields in (body, query)]
             _refuse(_USER, "with a service key, name the user with `?user_id=`, in the URL", *others)
     for right, names, advice in meanings:
@@ -63,7 +63,7 @@ def refuse_mistyped_fields(meanings: tuple[Meaning, ...], caller: Caller, query:
 
 
 def refuse_organisation_in_query(query: Fields, body: Fields) -> None:
-    """For a route that reads its account from the body alone, where the member would pay for the organisation."""
+    """For routes that read the account only from the body. Ignoring `?orgId=` there would charge the member."""
     items = body.get("items")
     named = [_given(each) for each in (items if isinstance(items, list) else [body]) if isinstance(each, dict)]
     if _has(_given_in_url(query), "orgId") and any(_has(each, "userId") and not _has(each, "orgId") for each in named):
@@ -79,7 +79,7 @@ def _given(fields: Fields) -> Fields:
 
 
 def _has(fields: Fields, camel: str) -> bool:
-    """In either of the two spellings that the API reads."""
+    """Whether the field is present, in camelCase or in snake_case."""
     return camel in fields or "".join(f"_{c.lower()}" if c.isupper() else c for c in camel) in fields
 
 

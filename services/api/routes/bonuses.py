@@ -1,4 +1,4 @@
-"""Bonuses that the catalog names. An app may give those with its service key."""
+"""Bonuses defined in the catalog. An app can give them with its service key."""
 
 from typing import Annotated
 

@@ -149,7 +149,7 @@ async def read_hold(call: Call, hold_id: UUID, query: AccountQuery) -> Hold:
 
 
 async def _may_read(call: Call, query: AccountQuery, account: str) -> bool:
-    """A hold is authorised by its own account, so an organisation's needs no `orgId`, and a service need name none."""
+    """Without `orgId`, the hold's own organisation is assumed. A service that names no account may read any hold."""
     if call.caller.acting_for(query.user_id) is None and query.org_id is None:
         return True
     org_id = org_id_of(account) if query.org_id is None else query.org_id
@@ -160,7 +160,7 @@ async def _may_read(call: Call, query: AccountQuery, account: str) -> bool:
 
 
 async def _named(call: Call, hold_id: UUID, body: ForPayer) -> model.Hold:
-    """The body need not name the hold's account, but must not name another."""
+    """Finds the hold. The body may leave out the account, but if it gives one, that must be the hold's."""
     hold = await call.runtime.ledger.hold_as_made(hold_id)
     if (body.user_id, body.org_id) != (None, None) and body.account != hold.account:
         raise NotFound("hold_not_found", f"This account has no hold {hold_id}.")

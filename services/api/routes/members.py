@@ -1,4 +1,4 @@
-"""Admin routes for organisations' members. A token's own claim of a team is not kept here."""
+"""Admin routes for organisations' members. Memberships that come from a JWT's claims are not stored."""
 
 from msgspec import Struct
 

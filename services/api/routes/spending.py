@@ -159,7 +159,7 @@ def _command(call: Call, body: Spend, key: str | None) -> commands.Spend:
 def _item(call: Call, given: object) -> commands.Spend | Problem:
     try:
         item = parse_fields(given, BatchItem, "item")
-        key = (item.idempotency_key or "").encode().decode("latin-1")  # as its bytes would be read from a header
+        key = (item.idempotency_key or "").encode().decode("latin-1")  # to match the same key sent as a header
         if not 0 < len(key) <= MAX_KEY_LENGTH or "\0" in key:
             detail = f"Give each item an idempotency_key of 1 to {MAX_KEY_LENGTH} bytes of text."
             raise Invalid("idempotency_key_required", detail)
@@ -169,7 +169,7 @@ def _item(call: Call, given: object) -> commands.Spend | Problem:
 
 
 async def _in_slices(convert: Callable[[Given], Made], items: Sequence[Given]) -> list[Made]:
-    """Yields between slices, so that the ledger's batches keep Postgres at work meanwhile."""
+    """Yields to the event loop after each slice, so that other spends keep reaching Postgres meanwhile."""
     made: list[Made] = []
     for start in range(0, len(items), _SLICE):
         made += map(convert, items[start : start + _SLICE])

@@ -26,7 +26,7 @@ T = TypeVar("T")
 SOCKET_PATH = "/api/ws"
 
 _SEND_TIMEOUT_S = 10
-_RECHECK_S = (20, 30)  # in case news was lost with a process; spread out, as sockets open in crowds
+_RECHECK_S = (20, 30)  # a crash can lose a change notice; random, so that sockets do not all re-read at once
 _POLICY, _RESTARTING, _TRY_LATER = 1008, 1012, 1013
 
 
@@ -36,7 +36,7 @@ async def serve_socket(api: Api, socket: WebSocket) -> None:
             query = parse_query(socket, AccountQuery)
             began = time.monotonic()
             caller = await _in_time(api.guard.admit(socket, Access.USER))
-            # Before the look-up of a membership, so that a refusal costs no query of its own.
+            # Check the cap on sockets before the membership, so that a socket over the cap costs no query for that.
             organisation = None if query.org_id is None else org_account(query.org_id)
             stack.enter_context(api.waiting.place("sockets", caller.acting_for(query.user_id), organisation))
             account = await _in_time(api.guard.account(caller, query.user_id, query.org_id), time.monotonic() - began)
@@ -66,7 +66,7 @@ async def _serve(api: Api, socket: WebSocket, query: AccountQuery, caller: Calle
 
 
 async def _read(api: Api, socket: WebSocket, query: AccountQuery) -> tuple[Caller, Account]:
-    caller = await api.guard.admit(socket, Access.USER)  # again: the right may have ended
+    caller = await api.guard.admit(socket, Access.USER)  # the key may be revoked by now, or the token expired
     account_id = await api.guard.account(caller, query.user_id, query.org_id)
     return caller, await api.runtime.ledger.account_with_allowance(account_id)
 
@@ -84,7 +84,7 @@ async def _push(api: Api, socket: WebSocket, query: AccountQuery, watch: Watch) 
         while not api.listener.closing:
             caller, account = await _in_time(_read(api, socket, query))
             balance = Balance.of(account, caller.acting_for(query.user_id))
-            # A new connection to Redis counts as a change, as news may have been missed.
+            # Also send after reconnecting to Redis, as change notices may have been missed meanwhile.
             if sent != (latest := (balance, account.last_entry, api.listener.connections)):
                 sent = latest
                 await _send(socket, "balance", balance)
