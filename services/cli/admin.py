@@ -9,7 +9,7 @@ from services.api.routes.keys import Key
 from services.api.routes.operator_log import LogLine
 from services.cli import invocation
 from services.cli.doctor import examine
-from services.cli.invocation import json_option, limit_option, print_json, print_table
+from services.cli.invocation import json_option, limit_option, print_json, print_table, with_database
 from shared import migrations
 from shared.admin import actions
 from shared.admin import audit as audits
@@ -33,7 +33,7 @@ def migrate() -> None:
             await invocation.operator(pool).did("migrate", detail=f"to {applied[-1]}")
         return applied
 
-    applied = invocation.with_database(apply, any_schema=True)
+    applied = with_database(apply, any_schema=True)
     click.echo(f"Applied {', '.join(applied)}." if applied else "The schema is up to date.")
 
 
@@ -51,9 +51,7 @@ def create_key(role: api_keys.Role, user: str | None, name: str | None) -> None:
     with invocation.settings() as read:
         read.database_url()
         prefix = read.key_prefix()
-    _, secret = invocation.with_database(
-        lambda pool: actions.create_key(invocation.operator(pool), prefix, role, user, name)
-    )
+    _, secret = with_database(lambda pool: actions.create_key(invocation.operator(pool), prefix, role, user, name))
     click.echo(secret)
 
 
@@ -61,7 +59,7 @@ def create_key(role: api_keys.Role, user: str | None, name: str | None) -> None:
 @json_option
 def list_keys(as_json: bool) -> None:
     """List keys, without their secrets."""
-    found = [Key.of(key) for key in invocation.with_database(api_keys.list_keys)]
+    found = [Key.of(key) for key in with_database(api_keys.list_keys)]
     if as_json:
         print_json(found)
     else:
@@ -84,14 +82,13 @@ def revoke_key(key: str) -> None:
         else:
             raise click.ClickException("That is neither a key in use nor a key's id. See `creditd keys list`.")
         async with open_redis(redis_url) if redis_url else nullcontext() as redis:
-            await actions.revoke_key(
-                invocation.operator(pool), key_id, announcer := Announcer(redis) if redis else None
-            )
+            announcer = Announcer(redis) if redis else None
+            await actions.revoke_key(invocation.operator(pool), key_id, announcer)
             if announcer:
                 await announcer.close()
         return key_id
 
-    click.echo(f"Key {invocation.with_database(revoke)} is revoked.")
+    click.echo(f"Key {with_database(revoke)} is revoked.")
 
 
 @click.command("log")
@@ -100,9 +97,8 @@ def revoke_key(key: str) -> None:
 @json_option
 def show_log(account: str | None, limit: int, as_json: bool) -> None:
     """List what operators did by console, API or command, newest first."""
-    lines = invocation.first_of(
-        limit, lambda pool, most: list_lines(pool, limit=most, account=account and storable(account))
-    )
+    account = account and storable(account)
+    lines = invocation.first_of(limit, lambda pool, most: list_lines(pool, limit=most, account=account))
     found = [LogLine.of(line) for line in lines]
     if as_json:
         print_json(found)
@@ -117,7 +113,7 @@ def show_log(account: str | None, limit: int, as_json: bool) -> None:
 @json_option
 def audit(as_json: bool) -> None:
     """Recompute every balance from the ledger, and the ledger from what was paid. Exits 1 on any difference."""
-    report = invocation.with_database(audits.audit)
+    report = with_database(audits.audit)
     if as_json:
         print_json(report)
     else:
@@ -165,9 +161,7 @@ def claim_redis() -> None:
         except REDIS_ERRORS as error:
             raise ConfigError(f"Redis cannot be written to: {error} Check REDIS_URL.") from None
 
-    click.echo(
-        f"The Redis database is now this installation's. Events queued in it: {invocation.with_database(claim)}."
-    )
+    click.echo(f"The Redis database is now this installation's. Events queued in it: {with_database(claim)}.")
 
 
 COMMANDS: list[click.Command] = [migrate, keys, show_log, audit, doctor, claim_redis]

@@ -11,7 +11,7 @@ import msgspec
 
 from services.api.routes.events import Event
 from services.cli import invocation
-from services.cli.invocation import json_option, limit_option, print_json, print_table
+from services.cli.invocation import json_option, limit_option, print_json, print_table, with_database
 from shared.admin.actions import replay_event
 from shared.core.clock import format_time, from_unix
 from shared.events import catchup, pipeline
@@ -52,7 +52,7 @@ def show_event(event_id: str) -> None:
         delivery = await inbox.find_delivery(pool, event_id)
         return record | {"body": json.loads(delivery.body) if delivery else None}
 
-    click.echo(json.dumps(invocation.with_database(find), indent=2))
+    click.echo(json.dumps(with_database(find), indent=2))
 
 
 @events.command("replay")

@@ -8,7 +8,7 @@ from msgspec import Raw
 from msgspec.structs import asdict
 
 from services.cli import invocation
-from services.cli.invocation import json_option, limit_option, print_json, print_table
+from services.cli.invocation import json_option, limit_option, print_json, print_table, with_database
 from shared.admin import actions
 from shared.core.clock import format_time
 from shared.core.errors import ConfigError
@@ -44,9 +44,7 @@ def replay_notifications(notification_id: UUID | None, failed: bool) -> None:
     if failed == (notification_id is not None):
         raise click.UsageError("Give a notification's id, or --failed.")
 
-    count = invocation.with_database(
-        lambda pool: actions.replay_notifications(invocation.operator(pool), notification_id)
-    )
+    count = with_database(lambda pool: actions.replay_notifications(invocation.operator(pool), notification_id))
     click.echo(f"Queued again: {count}.")
 
 

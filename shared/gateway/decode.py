@@ -93,9 +93,8 @@ class Decoder:
         if owned.mode != "setup" or not (account := self._top_up_account(owned.metadata)):
             return None
         session = read(data, shapes.Session)
-        return (
-            facts.CardSaved(session.id, account, id_of(session.setup_intent), as_of) if session.setup_intent else None
-        )
+        setup_intent = id_of(session.setup_intent)
+        return facts.CardSaved(session.id, account, setup_intent, as_of) if setup_intent else None
 
     def _invoice_event(self, found: shapes.Invoice, as_of: int, happened: str) -> tuple[Fact, ...]:
         if top_up := self.top_up(found, as_of):
