@@ -125,7 +125,7 @@ def _schedule(
                 with paced(runtime.redis, runtime.settings.stripe_calls_per_s):
                     more = await job_function(runtime)
         except Exception as error:
-            _report(f"{job_function.__name__} put off until its next turn", error)
+            _report(f"{job_function.__name__} put off until its next run", error)
             return
         if more:
             raise Retry

@@ -73,7 +73,7 @@ def inert(text: str | None) -> str:
     """Escape text that a spreadsheet could run as a formula, even after trimming or normalising full-width signs."""
     if not text:
         return ""
-    first = unicodedata.normalize("NFKC", text[0])
+    first = unicodedata.normalize("NFKC", text[0])[0]
     return f"'{text}" if first in "=+-@" or first.isspace() or not first.isprintable() else text
 
 

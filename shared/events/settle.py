@@ -126,7 +126,7 @@ async def _post(runtime: Runtime, connection: Connection, changes: ChangeSet) ->
     paid = [p for p in changes.payments.values() if p.mode == "payment" and p.status == "completed"]
     new = list(changes.invoices.values())
     named = {subscription: each.customer for subscription, each in changes.unsettled.items()}
-    scope = await Scope.lock(connection, named, {change.customer for change in changes.of(BalanceChange)}, new)
+    scope = await Scope.lock(connection, named, {each.customer for each in changes.of(BalanceChange)}, new)
     accounts = {p.account for p in paid} | {address.account for address in changes.of(Address)}
     accounts |= await scope.accounts(connection)
     accounts |= top_ups.accounts_in(changes)
@@ -135,7 +135,7 @@ async def _post(runtime: Runtime, connection: Connection, changes: ChangeSet) ->
     books = await runtime.ledger.lock(connection, accounts)
 
     await _allot_trials(connection, new)
-    purchases = await _purchase_changes(connection, paid, changes)
+    purchases = await _purchase_postings(connection, paid, changes)
     months = []
     for billing in await scope.load(connection, {key: each.since for key, each in changes.unsettled.items()}):
         for invoice in (invoice for invoice in billing.invoices if invoice.unpriced):
@@ -154,14 +154,14 @@ async def _post(runtime: Runtime, connection: Connection, changes: ChangeSet) ->
     await books.load_to_spend(needs)
 
     postings: list[tuple[PurchasePosting | SubscriptionPosting, str]] = [
-        (change, change.account) for change in purchases
+        (posting, posting.account) for posting in purchases
     ]
-    postings += [(change, account) for change in months for account in sorted(change.accounts)]
-    for change, account in postings:
-        change.give(books[account])
-    for change, account in postings:
-        change.take(books[account])
-    invoices = changes.invoices | {invoice.id: invoice for change in months for invoice in change.updated}
+    postings += [(posting, account) for posting in months for account in sorted(posting.accounts)]
+    for posting, account in postings:
+        posting.give(books[account])
+    for posting, account in postings:
+        posting.take(books[account])
+    invoices = changes.invoices | {invoice.id: invoice for posting in months for invoice in posting.updated}
     return books.entries, await _save(runtime, connection, books, changes, invoices.values())
 
 
@@ -187,7 +187,7 @@ async def _allot_trials(connection: Connection, new: Sequence[Invoice]) -> None:
         had_trial.add(invoice.account)
 
 
-async def _purchase_changes(
+async def _purchase_postings(
     connection: Connection, paid: Sequence[Payment], changes: ChangeSet
 ) -> list[PurchasePosting]:
     totals = {payment.session_id: payment.total for payment in paid}
@@ -207,10 +207,10 @@ async def _load_named_by(
     books: UnitOfWork, purchases: Sequence[PurchasePosting], months: Sequence[SubscriptionPosting]
 ) -> None:
     await books.load_paid_by(
-        [change.payment.session_id for change in purchases if change.to_take > 0]
-        + [source for change in months if change.had_credits for source in change.sources]
+        [posting.payment.session_id for posting in purchases if posting.to_take > 0]
+        + [source for posting in months if posting.had_credits for source in posting.sources]
     )
     await books.load_taken_for(
-        [change.payment.session_id for change in purchases if change.to_take < 0]
-        + [step.invoice.id for change in months for step in change.steps if step.is_reversal and step.amount > 0]
+        [posting.payment.session_id for posting in purchases if posting.to_take < 0]
+        + [step.invoice.id for posting in months for step in posting.steps if step.is_reversal and step.amount > 0]
     )

@@ -57,13 +57,16 @@ class Decoder:
                 return (reversal("refund", read(data, shapes.Reversal), event.created),)
 
     def _session_event(self, data: Json, as_of: int, happened: str) -> tuple[Fact, ...]:
-        if happened == "completed" and (card := self._card_saved(data, as_of)):
+        owned = read(data, shapes.Owned)
+        if happened == "completed" and (card := self._card_saved(owned, data, as_of)):
             return (card,)
-        checkout = self.checkout(data, as_of, happened)
+        checkout = self._checkout(owned, data, as_of, happened)
         return (checkout, *(charged(data, checkout.payment_intent) if checkout.payment_intent else ()))
 
     def checkout(self, data: Json, as_of: int, happened: str | None = None) -> facts.Checkout:
-        owned = read(data, shapes.Owned)
+        return self._checkout(read(data, shapes.Owned), data, as_of, happened)
+
+    def _checkout(self, owned: shapes.Owned, data: Json, as_of: int, happened: str | None) -> facts.Checkout:
         account, credits_text = self._account(owned.metadata), (owned.metadata or {}).get(CREDITS_KEY)
         if (account is None and credits_text is None) or owned.mode not in ("payment", "subscription"):
             raise NotOurs(f"the Checkout Session is not a payment with metadata.{ACCOUNT_KEY}")
@@ -88,8 +91,7 @@ class Decoder:
             email=as_email(session.customer_details and session.customer_details.email),
         )
 
-    def _card_saved(self, data: Json, as_of: int) -> facts.CardSaved | None:
-        owned = read(data, shapes.Owned)
+    def _card_saved(self, owned: shapes.Owned, data: Json, as_of: int) -> facts.CardSaved | None:
         if owned.mode != "setup" or not (account := self._top_up_account(owned.metadata)):
             return None
         session = read(data, shapes.Session)

@@ -78,10 +78,10 @@ class Movements:
     def _note_clawback(
         self, reason: ClawbackReason, grant: Grant | None, amount: int, *, was_lapsed: bool = False
     ) -> None:
-        taking_id = self._last_clawback = new_id(self.now, self._last_clawback or max(self.clawbacks, default=None))
+        clawback_id = self._last_clawback = new_id(self.now, self._last_clawback or max(self.clawbacks, default=None))
         grant_id = grant.id if grant else None
         clawback = Clawback(
-            taking_id, self.account.id, reason.source, reason.is_reversal, reason.month, grant_id, was_lapsed, amount
+            clawback_id, self.account.id, reason.source, reason.is_reversal, reason.month, grant_id, was_lapsed, amount
         )
         self.clawbacks[clawback.id] = clawback
         self.changed.add(clawback)

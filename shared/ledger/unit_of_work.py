@@ -162,8 +162,8 @@ class UnitOfWork:
         while grants:  # the grants that those clawbacks took from may have clawbacks of their own
             seen |= grants
             clawbacks = await self._load_clawbacks_on(grants)
-            await self._load_grants_by_id(reason.grant_id for reason in clawbacks if reason.grant_id)
-            grants = {self[reason.account].grants[reason.grant_id] for reason in clawbacks if reason.grant_id} - seen
+            await self._load_grants_by_id(each.grant_id for each in clawbacks if each.grant_id)
+            grants = {self[each.account].grants[each.grant_id] for each in clawbacks if each.grant_id} - seen
 
     async def _load_clawbacks_on(self, grants: Collection[Grant]) -> list[Clawback]:
         clawbacks = []

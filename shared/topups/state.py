@@ -125,11 +125,11 @@ class TopUpState:
         assert top_up is not None
         top_up.due_at = None
         if rule and top_up.reason:
-            is_news = rule.status == "active" and top_up.counted_at
+            is_first_failure = rule.status == "active" and top_up.counted_at
             renewal = renewal if renewal and renewal.choices == rule.choices else None
             self.rule = renewal or replace(rule, consent=None, url=None)
             url = self.rule.url
-            if is_news:
+            if is_first_failure:
                 self.tell("top_up.failed", top_up.reason, url)
             self.pause(top_up.reason, url)
         elif rule is None:  # the rule was replaced, and the new one could not queue a top-up while this one was open

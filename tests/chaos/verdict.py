@@ -3,6 +3,7 @@
 from shared.admin.audit import audit
 from shared.ledger.reads import find_accounts
 from shared.subscriptions import model as state
+from shared.subscriptions.store import subscriptions_of
 from tests.chaos.load import ACCOUNTS
 from tests.chaos.unattended import judge_notifications
 
@@ -24,7 +25,7 @@ async def judge(rig, faults, lost_to_crashes):
                     f"{account.id} is off by {difference}: {expected}, posted",
                     dict(await pool.fetch(posted, account.id)),
                 )
-            current = state.current(await state.subscriptions_of(pool, account.id))
+            current = state.current(await subscriptions_of(pool, account.id))
             found = current and (current.plan, current.state.status, current.ends_with_period)
             wrong_state += found != subscriptions.get(account.id)
         unsettled = await pool.fetch("SELECT type, status, reason FROM events WHERE status IN ('waiting', 'dead')")

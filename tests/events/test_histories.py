@@ -20,6 +20,7 @@ from shared.payments import reversals
 from shared.postgres.idempotency import IdempotencyKey
 from shared.subscriptions import expiry
 from shared.subscriptions import model as state
+from shared.subscriptions.store import subscriptions_of
 from shared.usage.store import usage_of
 from tests.support.billing import DAY
 from tests.support.history import STRIPE_ACTIONS, History
@@ -120,7 +121,7 @@ class Run:
         assert (account.balance, account.held, account.deficit) == (max(0, free) + held, held, max(0, -free))
         used = await usage_of(world.pool, account_id, date.min, date.max, "day")
         assert sum(day.amount for day in used) == self.spent[account_id]
-        current = state.current(await state.subscriptions_of(world.pool, account_id))
+        current = state.current(await subscriptions_of(world.pool, account_id))
         assert (current and (current.plan, current.state.status, current.ends_with_period)) == subscription
 
     def active_holds(self):

@@ -153,12 +153,12 @@ async def test_requests_that_wait_for_a_lane_share_a_batch_and_none_is_cut(world
         batches.append(len(items))
         return items
 
-    lanes = CommandQueues(world.pool, execute)
+    queues = CommandQueues(world.pool, execute)
     sizes = (300, 700, 600, 600)
     requests = [
         [SimpleNamespace(account="user:u1", request=r, number=n) for n in range(k)] for r, k in enumerate(sizes)
     ]
-    assert await asyncio.gather(*map(lanes.submit_many, requests)) == requests
+    assert await asyncio.gather(*map(queues.submit_many, requests)) == requests
     assert batches == [1000, 600, 600]
 
 
@@ -177,15 +177,15 @@ async def test_an_accounts_items_keep_their_order_when_it_is_set_aside_and_moves
         if stalls and not alone:
             raise stalls.pop()
         if not alone:
-            lanes._aside.lanes.clear()  # as when a lone spend of each has got through
+            queues._quarantine.queues.clear()  # as when a lone spend of each has got through
         done.extend(items)
         return items
 
-    lanes = CommandQueues(world.pool, execute)
+    queues = CommandQueues(world.pool, execute)
     items = [SimpleNamespace(account="user:u1", number=n) for n in range(3 * MAX_BULK)]
     for other in items[MAX_BULK : 2 * MAX_BULK]:
         other.account = next(name for n in itertools.count(2) if hash(name := f"user:u{n}") % 3 == hash("user:u1") % 3)
-    assert await lanes.submit_many(items) == items
+    assert await queues.submit_many(items) == items
     own = [each.number for each in done if each.account == "user:u1"]
     assert own == sorted(own)
 
@@ -200,9 +200,9 @@ async def test_requests_for_an_account_that_is_set_aside_each_keep_their_order(w
         done.extend(items)
         return items
 
-    lanes = CommandQueues(world.pool, execute)
+    queues = CommandQueues(world.pool, execute)
     requests = [[SimpleNamespace(account="user:u1", name=name, number=n) for n in range(600)] for name in "abc"]
-    assert await asyncio.gather(*map(lanes.submit_many, requests)) == requests
+    assert await asyncio.gather(*map(queues.submit_many, requests)) == requests
     assert [[each for each in done if each.name == name] for name in "abc"] == requests
 
 

@@ -75,7 +75,7 @@ async def world(stores, left):
         opened.take_events()
         block_catch_up(opened.stripe)
         for key, dump in left.redis.items():
-            await opened.runtime.redis.restore(key, 0, dump)
+            await opened.runtime.redis.restore(key, 0, dump, replace=True)
         yield opened
 
 
