@@ -121,7 +121,10 @@ class HttpConnection(HttpToolsProtocol):
             answered.body, answered.scope = bytearray(), _NO_SCOPE  # uvicorn would keep them until the next request
             if answered is self.cycle and self._reading != "head":
                 self._forget_head()
-        super().on_response_complete()
+        if self.pipeline:
+            super().on_response_complete()
+        elif not self.transport.is_closing():  # as uvicorn would, less its keep-alive timer: `check_time` does that job
+            self.flow.resume_reading()
         self._time_idleness()
         if not self._unanswered:
             self._capacity.awaited[self] = None
