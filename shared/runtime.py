@@ -5,8 +5,10 @@ import time
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
+from datetime import timedelta
 from functools import partial
 
+import structlog
 from redis.asyncio import Redis
 
 from shared.catalog.model import Catalog
@@ -22,14 +24,19 @@ from shared.notifications.notifier import Notifier
 from shared.postgres.background import repeating
 from shared.postgres.database import open_pool, postgres_is_read_only
 from shared.postgres.pool import Pool
-from shared.redis.client import open_redis
+from shared.recovery.journal import Journal
+from shared.recovery.marks import LOST_WRITES, LOST_WRITES_FIX, Marks, keep_mark, read_marks
+from shared.redis.client import REDIS_ERRORS, open_redis
 from shared.redis.live import Announcer
 from shared.redis.owner import installation_id
 from shared.subscriptions.prices import load_prices, with_prices
 from shared.subscriptions.store import subscribed
 from shared.topups.store import dropping_top_ups, queuing_top_ups
 
+log = structlog.get_logger()
+
 _CHECK_TIMEOUT_S = 2
+_MARK_MAX_AGE = timedelta(seconds=5)
 
 
 @dataclass(slots=True)
@@ -43,6 +50,21 @@ class Runtime:
     announcer: Announcer
     ledger: CommandRunner
     installation: str = ""  # its id
+    marks: Marks | None = None  # as they were a second ago at most
+
+    @property
+    def journal(self) -> Journal:
+        return Journal(self.redis, self.installation)
+
+    async def keep_mark(self, max_age: timedelta = _MARK_MAX_AGE) -> None:
+        """Notice if Postgres has lost writes. Workers raise the mark each second; others only if workers have not."""
+        try:
+            marks = await keep_mark(self.pool, self.redis, self.installation, self.clock.now(), max_age)
+        except REDIS_ERRORS:  # if Postgres was the cause, this fails again
+            marks = await read_marks(self.pool)
+        if marks.is_halted and not (self.marks and self.marks.is_halted):
+            log.warning(f"{LOST_WRITES} {LOST_WRITES_FIX}")
+        self.marks, self.ledger.sequence_floor = marks, marks.sequence_floor
 
     async def read_prices(self) -> None:
         if self.settings.catalog.plans:
@@ -71,6 +93,9 @@ async def open_runtime(
         runtime = Runtime(settings, settings.catalog, clock, pool, redis, gateway, announcer, ledger, installation)
         await runtime.read_prices()
         await stack.enter_async_context(repeating(runtime.read_prices))  # so that setting up needs no restart
+        if not only_looking:
+            await runtime.keep_mark()
+            await stack.enter_async_context(repeating(runtime.keep_mark))
         yield runtime
 
 

@@ -17,6 +17,7 @@ from shared.events.settle import price_add_ons, release_months
 from shared.flows.notifications import prune_notifications, warn_of_expiries
 from shared.flows.payments.verify import check_pending
 from shared.flows.reports import close_day
+from shared.flows.tasks import retry_stripe_tasks
 from shared.flows.topups.charging import charge_top_ups
 from shared.gateway.pace import paced
 from shared.inbox import store as inbox
@@ -75,6 +76,11 @@ async def expire_credits(runtime: Runtime) -> bool:
     return done and len(due) == _EXPIRIES_AT_ONCE
 
 
+async def raise_mark(runtime: Runtime) -> bool:
+    await runtime.keep_mark(max_age=timedelta(0))
+    return False
+
+
 async def prune_events(runtime: Runtime) -> bool:
     cutoff = datetime.now(UTC) - timedelta(days=min(runtime.settings.retention_days, 36_500))
     return await inbox.prune(runtime.pool, cutoff, _PRUNES_AT_ONCE) == _PRUNES_AT_ONCE
@@ -98,6 +104,8 @@ def schedules(runtime: Runtime) -> list[CronJob]:
     return [
         *optional,
         _schedule(runtime, charge_top_ups, second=top_ups),
+        _schedule(runtime, raise_mark, second=set(range(60))),
+        _schedule(runtime, retry_stripe_tasks, second=often),
         _schedule(runtime, pipeline.retry_due, second=often),
         _schedule(runtime, pipeline.retry_strangers, second=often),
         _schedule(runtime, pipeline.retry_for_prices, second={2, 17, 32, 47}),

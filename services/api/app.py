@@ -28,7 +28,7 @@ from services.api.routes import (
 )
 from services.api.routes.reference import reference_routes
 from services.api.routes.websocket import SOCKET_PATH, serve_socket
-from services.api.routing import Api, bind
+from services.api.routing import PENDING_HEADER, Api, bind
 from services.api.schemas import Json
 from shared.config.settings import ApiSettings
 from shared.core.batching import Batcher
@@ -90,7 +90,7 @@ def with_cors(app: ASGIApp, settings: ApiSettings) -> ASGIApp:
         allow_methods=["GET", "POST", "PUT", "DELETE"],
         allow_headers=["Authorization", "Idempotency-Key"],
         allow_credentials=True,
-        expose_headers=["Retry-After"],
+        expose_headers=["Retry-After", PENDING_HEADER],
     )
 
     async def dispatch(scope: Scope, receive: Receive, send: Send) -> None:

@@ -13,12 +13,16 @@ from services.api import error_codes
 from services.api.auth import Access
 from services.api.costs import ForAccount
 from services.api.error_codes import Error, Errors, errors
-from services.api.routing import Operation, UserQuery
+from services.api.routing import PENDING_HEADER, Operation, UserQuery
 from services.api.schemas import Json, components_of, reference_to, without_null
 from services.http.web import ProblemDetails
 from shared.postgres.idempotency import MAX_KEY_LENGTH
 from shared.views import Credits
 
+_PENDING = (
+    "What a worker has yet to do at Stripe, separated by commas. `top_up`: a charge had begun and may still go "
+    "through. `consent`: Stripe's record of the consent is not up to date. `closing`: the account may still be billed."
+)
 _INTRODUCTION = (
     "Credits are exact decimals of at most 6 places, and times are UTC. "
     "Errors are `application/problem+json`, with a stable `code` and a `detail` that names the cause. "
@@ -75,9 +79,6 @@ def describe(operations: Sequence[Operation], cookie_name: str) -> Json:
 
 def _describe(operation: Operation) -> Json:
     summary, _, more = " ".join((inspect.getdoc(operation.handler) or "").split()).partition(". ")
-    success: Json = {"description": HTTPStatus(operation.status).phrase}
-    if operation.answer is not NoneType:
-        success["content"] = {"application/json": {"schema": reference_to(operation.answer)}}
     by_status = groupby(sorted(errors_of(operation)), lambda error: error.status)
     described = {
         "operationId": operation.name or operation.handler.__name__,
@@ -86,14 +87,28 @@ def _describe(operation: Operation) -> Json:
         "description": f"{more} {operation.access.value}".strip(),
         "security": [{scheme: []} for scheme in _schemes(operation.access)],
         "parameters": _parameters(operation),
-        "responses": {str(operation.status): success}
-        | {str(status): _refusal(list(some)) for status, some in by_status},
+        "responses": _successes(operation) | {str(status): _refusal(list(some)) for status, some in by_status},
     }
     if body := operation.parameters.get("body"):
         required = any(field.required for field in msgspec.structs.fields(body))
         content = {"application/json": {"schema": reference_to(body)}}
         described["requestBody"] = {"required": required, "content": content}
     return described
+
+
+def _successes(operation: Operation) -> Json:
+    success: Json = {"description": HTTPStatus(operation.status).phrase}
+    if operation.answer is not NoneType:
+        success["content"] = {"application/json": {"schema": reference_to(operation.answer)}}
+    successes = {str(operation.status): success}
+    if operation.may_be_pending and operation.answer is NoneType:
+        successes["202"] = success = {
+            "description": "Done here, but not yet at Stripe",
+            "content": {"application/json": {"schema": {"type": "null"}}},
+        }
+    if operation.may_be_pending:
+        success["headers"] = {PENDING_HEADER: {"description": _PENDING, "schema": {"type": "string"}}}
+    return successes
 
 
 def errors_of(operation: Operation) -> Errors:

@@ -4,7 +4,7 @@
 async def thing(call: Call, thing_id: int, query: Filters, body: Changes) -> Thing: ...
 """
 
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from datetime import date
 from functools import cached_property
@@ -30,11 +30,13 @@ from shared.core.paging import Pages
 from shared.identity.accounts import OrgId, UserId
 from shared.payments.model import Payment
 from shared.postgres.idempotency import IdempotencyKey
+from shared.recovery.tasks import Pending
 from shared.redis.live import Listener
 from shared.redis.ratelimit import RateLimit
 from shared.runtime import Runtime
 
 MAX_BODY_BYTES = 64 * 1024
+PENDING_HEADER = "Creditd-Pending"
 
 Handler = TypeVar("Handler", bound=Callable[..., Awaitable[Any]])
 
@@ -104,6 +106,7 @@ class Call:
     api: Api
     request: Request
     caller: Caller
+    pending: Sequence[Pending] = ()  # set by a handler: what Stripe has yet to do, though the request took effect here
 
     @property
     def runtime(self) -> Runtime:
@@ -138,6 +141,7 @@ class Operation:
     mistyped: tuple[Meaning, ...] | None = None
     errors: Errors = frozenset()  # besides those that its credentials and its types imply
     name: str | None = None  # default: the handler's
+    may_be_pending: bool = False
 
     @cached_property
     def parameters(self) -> dict[str, Any]:
@@ -161,8 +165,13 @@ class Operation:
                 arguments[name] = parse_body(body, shape)
             else:
                 arguments[name] = parse_path(name, request.path_params[name], shape)
-        answer = await self.handler(Call(api, request, caller), **arguments)
-        response = Response(status_code=204) if answer is None else json_response(answer, self.status)
+        call = Call(api, request, caller)
+        answer = await self.handler(call, **arguments)
+        if call.pending:  # the body is `null`, as released clients read JSON from every answer but a 204
+            response = json_response(answer, 202 if answer is None else self.status)
+            response.headers[PENDING_HEADER] = ", ".join(call.pending)
+        else:
+            response = Response(status_code=204) if answer is None else json_response(answer, self.status)
         response.raw_headers.append((b"cache-control", b"no-store"))
         return response
 
@@ -193,9 +202,10 @@ class Routes:
         mistyped: tuple[Meaning, ...] | None = None,
         errors: Errors = frozenset(),
         name: str | None = None,
+        may_be_pending: bool = False,
     ) -> Callable[[Handler], Handler]:
         def register(handler: Handler) -> Handler:
-            options = status, idempotency_key, max_body_bytes, mistyped, errors, name
+            options = status, idempotency_key, max_body_bytes, mistyped, errors, name, may_be_pending
             self.operations.append(Operation(method, path, access, handler, self._subject, *options))
             return handler
 

@@ -20,7 +20,6 @@ from shared.identity import keys as api_keys
 from shared.inbox.queue import Queue
 from shared.postgres.pool import Pool
 from shared.redis.client import REDIS_ERRORS, open_redis
-from shared.redis.live import Announcer
 from shared.redis.owner import installation_id, take_over_redis
 
 
@@ -82,10 +81,7 @@ def revoke_key(key: str) -> None:
         else:
             raise click.ClickException("That is neither a key in use nor a key's id. See `creditd keys list`.")
         async with open_redis(redis_url) if redis_url else nullcontext() as redis:
-            announcer = Announcer(redis) if redis else None
-            await actions.revoke_key(invocation.operator(pool), key_id, announcer)
-            if announcer:
-                await announcer.close()
+            await actions.revoke_key(invocation.operator(pool), key_id, redis)
         return key_id
 
     click.echo(f"Key {with_database(revoke)} is revoked.")

@@ -3,6 +3,8 @@
 from datetime import UTC, datetime
 from uuid import UUID
 
+from redis.asyncio import Redis
+
 from shared.admin.log import Operator
 from shared.core.clock import format_time
 from shared.core.credits import format_credits
@@ -19,7 +21,9 @@ from shared.ledger.commands import GrantCredits, UndoSpend
 from shared.ledger.model import Account, Entry
 from shared.notifications import store as outbox
 from shared.payments.model import Payment
-from shared.redis.live import Announcer, key_topic
+from shared.recovery.journal import Journal, KeyRevoked
+from shared.redis.live import key_topic, publish
+from shared.redis.owner import installation_id
 from shared.runtime import Runtime
 
 _REPLAYS_AT_ONCE = 5000
@@ -91,12 +95,14 @@ async def create_key(
         return key, secret
 
 
-async def revoke_key(operator: Operator, key_id: int, announcer: Announcer | None = None) -> None:
-    """With an announcer, the key's WebSockets close at once. Without one, they close when they next check the key."""
+async def revoke_key(operator: Operator, key_id: int, redis: Redis | None = None) -> None:
+    """With Redis, the key's WebSockets close at once, and `recover` can revoke it again after a restore."""
     async with operator.does("revoke_key", detail=f"key {key_id}") as doing:
-        doing.account, doing.detail = _about(await keys.revoke_key(operator.pool, key_id))
-    if announcer:
-        announcer.announce([key_topic(key_id)])
+        key = await keys.revoke_key(operator.pool, key_id)
+        doing.account, doing.detail = _about(key)
+    if redis:
+        await Journal(redis, await installation_id(operator.pool)).add(KeyRevoked(key.id, key.created_at))
+        await publish(redis, {(key_topic(key_id), None)})
 
 
 def _about(key: keys.ApiKey) -> tuple[str | None, str]:

@@ -32,6 +32,7 @@ Action = Literal[
     "replay_notification",
     "export",
     "catch_up",
+    "recover",
     "setup",
     "migrate",
     "claim_redis",

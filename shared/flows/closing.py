@@ -1,4 +1,4 @@
-"""Closing an account. Every step is safe to repeat, so an interrupted closing is finished by calling it again.
+"""Closing an account. Every step is safe to repeat, and a worker finishes a closing that was interrupted.
 
 The account is marked closed first. A concurrent checkout then either sees the mark, or is found and expired here.
 """
@@ -7,6 +7,7 @@ from datetime import datetime
 
 from msgspec import Struct
 
+from shared.core.errors import StripeFailed, Unavailable
 from shared.flows.payments.verify import expire_checkout, settle_answer
 from shared.flows.subscriptions.checkout import subscription_lease
 from shared.flows.topups.consent import delete_rule, end_consents
@@ -18,8 +19,10 @@ from shared.ledger.commands import CloseAccount, ReopenAccount
 from shared.ledger.model import Account
 from shared.payments.emails import forget_emails
 from shared.payments.store import pending_payments
-from shared.postgres.database import transaction
+from shared.postgres.database import transaction, write
 from shared.postgres.pool import Pool
+from shared.recovery.journal import AccountClosed
+from shared.recovery.tasks import NewTask, Task, attempt, drop_tasks, recording_tasks, tasks_of
 from shared.redis.live import key_topic
 from shared.runtime import Runtime
 from shared.subscriptions.model import ENDED
@@ -35,11 +38,17 @@ UNION SELECT subscription FROM (
 ) AS named WHERE NOT EXISTS (SELECT FROM subscriptions WHERE id = subscription)
 """
 
+_SUBSCRIPTIONS = "SELECT id FROM subscriptions WHERE account = $1"
+
 _LATE = """
 FROM late_payments JOIN accounts ON id = account WHERE arrived_at >= closed_at AND credits > (
     SELECT coalesce(sum(amount), 0) FROM takings WHERE source = late_payments.source AND amount > 0
 )
 """
+
+
+class _StillPayable(Unavailable):
+    """Nothing more will be billed, but an invoice could not be voided. Its payment may be processing."""
 
 
 class LatePayment(Struct, frozen=True):
@@ -51,24 +60,40 @@ class LatePayment(Struct, frozen=True):
 
 async def close_account(runtime: Runtime, account: str) -> Account:
     """Local steps come before calls to Stripe, so that they take effect even while Stripe is down."""
-    await _expire_balance(runtime, account)
-    await _revoke_access(runtime, account)
-    await forget_emails(runtime.pool, account)
-    while await inbox.forget(runtime.pool, account, _FORGOTTEN_AT_ONCE):
-        pass
-    await _end_top_ups(runtime, account)
+    await write(runtime.pool, recording_tasks([NewTask(account, "closing")], runtime.clock.now()))
+    await _close_here(runtime, account)
+    for task in await tasks_of(runtime.pool, account):
+        if task.kind == "closing":
+            problem = await attempt(runtime.pool, task, runtime.clock.now(), finish_closing(runtime, task, again=False))
+            if problem and not isinstance(problem, _StillPayable):
+                detail = f"The account is closed here, but not yet at Stripe. A worker keeps trying. {problem.detail}"
+                problem.detail, problem.args = detail, (detail,)
+                raise problem
+    return await runtime.ledger.account(account)
+
+
+async def finish_closing(runtime: Runtime, task: Task, *, again: bool = True) -> None:
+    """The task of a closing. With `again` it repeats the local steps too, as its request may have been interrupted."""
+    account = task.account
     async with subscription_lease(runtime, account):
+        if (await runtime.ledger.account(account)).closed_at is None:  # it was reopened, or never closed
+            return
+        if again:
+            await _close_here(runtime, account)
         await _cancel_subscriptions(runtime, account)
         if pending := [each for each in await pending_payments(runtime.pool, account) if not each.is_top_up]:
             for payment in pending:
                 await expire_checkout(runtime, payment)
             await _cancel_subscriptions(runtime, account)  # one of those checkouts may have been paid
-    return await runtime.ledger.account(account)
+        await _void_invoices(runtime, account)
 
 
 async def reopen_account(runtime: Runtime, account: str) -> Account:
     """Nothing that was cancelled or has expired is restored. The remaining months of a paid year are still granted."""
-    reopened = await runtime.ledger.run(ReopenAccount(account))
+    async with subscription_lease(runtime, account):  # so that no worker is in the middle of closing it
+        reopened = await runtime.ledger.run(ReopenAccount(account))
+    await runtime.journal.remove(AccountClosed(account))
+    await drop_tasks(runtime.pool, account, "closing")
     await runtime.pool.execute("DELETE FROM late_payments WHERE account = $1", account)
     return reopened
 
@@ -82,6 +107,16 @@ async def late_payments(pool: Pool, *, limit: int) -> list[LatePayment]:
 async def count_late_payments(pool: Pool) -> int:
     count: int = await pool.fetchval(f"SELECT count(*) {_LATE}")
     return count
+
+
+async def _close_here(runtime: Runtime, account: str) -> None:
+    await _expire_balance(runtime, account)
+    await runtime.journal.add(AccountClosed(account))
+    await _revoke_access(runtime, account)
+    await forget_emails(runtime.pool, account)
+    while await inbox.forget(runtime.pool, account, _FORGOTTEN_AT_ONCE):
+        pass
+    await _end_top_ups(runtime, account)
 
 
 async def _expire_balance(runtime: Runtime, account: str) -> None:
@@ -122,3 +157,17 @@ async def _cancel_subscriptions(runtime: Runtime, account: str) -> None:
             if ended.state.status not in ENDED:
                 raise refusal from None
         await settle_answer(runtime, ended)
+
+
+async def _void_invoices(runtime: Runtime, account: str) -> None:
+    """Cancelling a subscription leaves its failed renewal open, and the customer could still pay that."""
+    failure = None
+    for (subscription,) in await runtime.pool.fetch(_SUBSCRIPTIONS, account):
+        try:
+            for invoice in await runtime.gateway.payable_invoices(subscription):
+                await runtime.gateway.void_invoice(invoice)
+        except StripeFailed as error:
+            if not (isinstance(error, StripeRefused) and error.stripe_code == "resource_missing"):
+                failure = error
+    if failure:
+        raise _StillPayable("busy", f"An invoice can still be paid. {failure.detail}")

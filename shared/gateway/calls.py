@@ -34,10 +34,11 @@ _EMAIL = re.compile(r"\S+@\S+")
 class StripeRefused(StripeFailed):
     """Stripe answered, with an error."""
 
-    def __init__(self, detail: str, http_status: int, param: str | None = None) -> None:
+    def __init__(self, detail: str, http_status: int, param: str | None = None, stripe_code: str | None = None) -> None:
         super().__init__("stripe_failed", detail)
         self.http_status = http_status
         self.param = param
+        self.stripe_code = stripe_code
 
 
 class CustomerGone(NotFound):
@@ -60,7 +61,7 @@ async def make_call(name: str, call: Awaitable[stripe.StripeObject]) -> stripe.S
         if error.code == "resource_missing" and param == "customer":
             raise CustomerGone("no_customer", f"Stripe does not know this account's customer. {message}") from None
         detail = f"Stripe answered {name} with {error.http_status}: {message}"
-        raise StripeRefused(detail, error.http_status, param) from None
+        raise StripeRefused(detail, error.http_status, param, error.error.code if error.error else None) from None
     finally:
         if iscoroutine(call):
             call.close()  # never started if we were cancelled while waiting for the rate limit

@@ -1,9 +1,10 @@
 """The way to Stripe's API. No call is ever made inside a database transaction."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Awaitable, Mapping, Sequence
 from datetime import datetime
 from email.utils import parsedate_to_datetime
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import msgspec
 import stripe
@@ -13,6 +14,7 @@ from msgspec.structs import replace
 from shared.config.settings import CoreSettings
 from shared.gateway import decode, facts, shapes
 from shared.gateway.calls import body_of, make_call, pages, patiently, read_answer
+from shared.gateway.consents import Consents
 from shared.gateway.event_types import EVENT_TYPES
 from shared.gateway.invoices import invoice_lines
 from shared.gateway.provisioning import Price, Provisioning
@@ -49,6 +51,7 @@ class Gateway:
         ).v1
         self.requests = SessionRequests(settings.catalog.checkout, settings.instance)
         self.provisioning = Provisioning(self._api, settings.instance)
+        self.consents = Consents(self._api)
         self.decoder = decode.Decoder(settings.livemode, settings.instance)
         self.top_up_invoices = TopUpInvoices(self._api, self.decoder, settings.catalog.checkout)
 
@@ -97,6 +100,21 @@ class Gateway:
     async def cancel_subscription(self, subscription_id: str) -> facts.SubscriptionSnapshot:
         call = self._api.subscriptions.cancel_async(subscription_id)
         return self.decoder.subscription(await body_of("subscriptions.cancel", call), None)
+
+    async def payable_invoices(self, subscription_id: str) -> list[str]:
+        """Those of a subscription that its customer could still pay. Stripe takes payment for a written-off one too."""
+        found = []
+        for status in ("open", "uncollectible"):
+            wanted = {"subscription": subscription_id, "status": status}
+            call = partial(self._list_invoices, wanted)
+            found += [each.id async for each in pages("invoices.list", call, shapes.Page[shapes.Expanded])]
+        return found
+
+    def _list_invoices(self, wanted: dict[str, str], page: Any) -> Awaitable[stripe.StripeObject]:
+        return self._api.invoices.list_async(page | wanted)
+
+    async def void_invoice(self, invoice_id: str) -> None:
+        await body_of("invoices.void", self._api.invoices.void_invoice_async(invoice_id))
 
     async def open_portal(self, customer: str, configuration: str, return_url: str) -> str:
         call = self._api.billing_portal.sessions.create_async(

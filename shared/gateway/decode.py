@@ -1,5 +1,7 @@
 """From Stripe's JSON to facts. Objects are recognised by the fields they have, never by a version string."""
 
+from contextlib import suppress
+
 import msgspec
 from msgspec.structs import replace
 
@@ -195,6 +197,11 @@ class Decoder:
         )
         refunds = (reversal("refund", found, as_of, payment_intent) for found in listed)
         return (total, *charged(data, payment_intent), *refunds)
+
+    def is_for(self, account: str, metadata: shapes.Metadata) -> bool:
+        with suppress(NotOurs, Undecodable):
+            return self._account(metadata) == account
+        return False
 
     def _top_up_account(self, metadata: shapes.Metadata) -> str | None:
         return self._account(metadata) if metadata and TOP_UP_KEY in metadata else None

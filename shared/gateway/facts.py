@@ -4,9 +4,10 @@ A fact describes an object's state, never what to do about it, so merging one tw
 """
 
 from decimal import Decimal
-from typing import ClassVar, Literal
+from typing import ClassVar, Literal, Self
 
 from msgspec import Struct
+from msgspec.structs import astuple, replace
 
 PaymentStatus = Literal["pending", "completed", "failed"]
 ReversalKind = Literal["refund", "dispute"]
@@ -18,6 +19,7 @@ CREDITS_KEY = "creditd_credits"
 EXPIRY_KEY = "creditd_expires_days"
 INSTANCE_KEY = "creditd_instance"
 TOP_UP_KEY = "creditd_top_up"
+CONSENT_KEY = "creditd_consent"
 
 MAX_EXPIRIES = 25  # different expiries in one order: a Stripe metadata value holds at most 500 characters
 
@@ -259,7 +261,7 @@ class Decline(Struct, frozen=True):
     @property
     def asks_for_customer(self) -> bool:
         """Whether the bank wants the customer to authenticate. That does not count against the card."""
-        return self.reason == "authentication_required"
+        return self.reason in ("authentication_required", "authentication_not_handled")
 
 
 class TopUpInvoice(Struct, frozen=True):
@@ -277,3 +279,54 @@ class TopUpInvoice(Struct, frozen=True):
     declines: tuple[Decline, ...] = ()  # declines of `card`, oldest first
     is_paid_by_card: bool = False
     facts: tuple[Fact, ...] = ()  # once it is paid
+    total_cents: int = 0
+    tax_cents: int = 0  # within the total
+    currency: str | None = None
+
+
+class IssuedTopUp(Struct, frozen=True):
+    """A top-up's invoice that is no draft, as Stripe lists it."""
+
+    invoice: str
+    status: str
+    at: int  # when it was paid, or else issued
+
+
+class Terms(Struct, frozen=True):
+    """The most that a rule lets us charge."""
+
+    price_cents: int
+    currency: str
+    plus_tax: bool
+    below: int
+    max_per_month: int
+    when_short: bool = False
+
+    def cover(self, other: Self) -> bool:
+        return (
+            other.currency == self.currency
+            and other.price_cents <= self.price_cents
+            and other.plus_tax <= self.plus_tax
+            and other.below <= self.below
+            and other.max_per_month <= self.max_per_month
+            and other.when_short <= self.when_short
+        )
+
+    def narrowed_to(self, other: Self) -> Self:
+        """The most that both allow."""
+        lower = (min(pair) for pair in zip(astuple(self), astuple(other), strict=True))
+        return replace(type(self)(*lower), currency=self.currency)
+
+
+class ConsentRecord(Struct, frozen=True, omit_defaults=True):
+    """What a Stripe customer's metadata says of their latest consent to top-ups. Every other consent has ended."""
+
+    session: str
+    terms: Terms | None = None  # None: it has ended
+    ended: str | None = None  # why: `deleted`, or the reason for its rule's pause
+
+    def narrowed_to(self, later: Self) -> Self:
+        """Both are of one consent, which can only ever allow less."""
+        if self.terms and later.terms:
+            return replace(self, terms=self.terms.narrowed_to(later.terms))
+        return later if self.terms else self

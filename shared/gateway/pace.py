@@ -20,6 +20,7 @@ return turn - now
 """
 
 _pacer: ContextVar[tuple[Redis, int] | None] = ContextVar("pacer", default=None)
+_has_waited = ContextVar("has_waited", default=False)
 
 
 @contextmanager
@@ -32,8 +33,16 @@ def paced(redis: Redis, calls_per_s: int = USUAL_CALLS_PER_S) -> Iterator[None]:
         _pacer.reset(token)
 
 
+async def reserve_call() -> None:
+    """Wait for the rate limit now, so that this task's next call goes at once, on a decision that is still fresh."""
+    await wait_for_rate_limit()
+    _has_waited.set(True)
+
+
 async def wait_for_rate_limit() -> None:
-    if pacer := _pacer.get():
+    if _has_waited.get():
+        _has_waited.set(False)
+    elif pacer := _pacer.get():
         redis, calls_per_s = pacer
         with suppress(*REDIS_ERRORS):  # safe to skip: while Redis is down, no new job starts
             wait_ms = await redis.register_script(_BOOK)(["creditd:stripe:turn"], [1000 // calls_per_s])

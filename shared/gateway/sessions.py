@@ -74,6 +74,7 @@ class SessionRequests:
         params = self._session(sale)
         params["mode"] = "setup"
         params["currency"] = currency
+        params["managed_payments"] = {"enabled": False}  # where it is on by default, Stripe would refuse this mode
         params["allowed_payment_method_types"] = ["card"]
         params["custom_text"] = {"submit": {"message": terms}}
         params["metadata"] = self.metadata(sale.account) | {TOP_UP_KEY: "consent"}

@@ -8,22 +8,17 @@ from msgspec import Struct
 from shared.catalog.model import CheckoutTerms
 from shared.gateway import decode, shapes
 from shared.gateway.calls import StripeRefused, body_of, pages, read_answer
-from shared.gateway.facts import TOP_UP_KEY, Decline, TopUpInvoice, TopUpPayment
+from shared.gateway.facts import TOP_UP_KEY, Decline, IssuedTopUp, TopUpInvoice, TopUpPayment
+from shared.gateway.faults import decline_of
+from shared.gateway.invoices import tax_of
 from shared.gateway.refusals import NotOurs
 from shared.gateway.sessions import Goods
 from shared.gateway.shapes import Link, id_of
 
 if TYPE_CHECKING:
+    from stripe import RequestOptions
     from stripe._v1_services import V1Services
     from stripe.params import InvoiceItemCreateParams
-
-# After these advice codes and decline reasons, card networks forbid a retry, or a retry cannot succeed.
-_FINAL_ADVICE = frozenset({"do_not_try_again", "confirm_card_data"})
-_FINAL_REASONS = frozenset(
-    """card_not_supported currency_not_supported expired_card fraudulent highest_risk_level incorrect_number
-    invalid_account lost_card merchant_blacklist pickup_card restricted_card revocation_of_all_authorizations
-    revocation_of_authorization stolen_card stop_payment_order transaction_not_allowed""".split()  # noqa: SIM905
-)
 
 
 class _Payment(shapes.InvoicePayment):
@@ -101,13 +96,13 @@ class TopUpInvoices:
         await body_of("invoice_items.create", self._api.invoice_items.create_async(params, {"idempotency_key": key}))
 
     async def finalise(self, invoice: TopUpInvoice, key: str) -> None:
-        call = self._api.invoices.finalize_invoice_async(invoice.id, {"auto_advance": False}, {"idempotency_key": key})
+        call = self._api.invoices.finalize_invoice_async(invoice.id, {"auto_advance": False}, _tried_once(key))
         await body_of("invoices.finalize", call)
 
     async def pay(self, invoice: TopUpInvoice, key: str) -> None:
         assert invoice.card is not None  # otherwise Stripe would charge another of the customer's cards
         call = self._api.invoices.pay_async(
-            invoice.id, {"payment_method": invoice.card, "off_session": True}, {"idempotency_key": key}
+            invoice.id, {"payment_method": invoice.card, "off_session": True}, _tried_once(key)
         )
         await body_of("invoices.pay", call)
 
@@ -128,6 +123,19 @@ class TopUpInvoices:
         )
         found = [draft.id async for draft in drafts if (draft.metadata or {}).get(TOP_UP_KEY) == top_up]
         return found[-1] if found else None
+
+    async def issued(self, account: str, customer: str, since: int) -> list[IssuedTopUp]:
+        """The account's top-ups that were drafted since then, whether or not we still know of them. Newest first."""
+        wanted = {"customer": customer, "created": {"gte": since}}
+        found = []
+        async for each in pages(
+            "invoices.list", lambda page: self._api.invoices.list_async(page | wanted), shapes.Page[shapes.Invoice]
+        ):
+            metadata, times = each.metadata or {}, each.status_transitions or shapes.Transitions()
+            if each.status != "draft" and TOP_UP_KEY in metadata and self._decoder.is_for(account, metadata):
+                at = times.paid_at or times.finalized_at or each.created or since
+                found.append(IssuedTopUp(each.id, each.status or "", at))
+        return found
 
     async def purchase(self, invoice_id: str, now: int) -> TopUpPayment:
         for fact in self._decoder.top_up(await self._retrieve(invoice_id), now):
@@ -162,6 +170,9 @@ class TopUpInvoices:
             declines=() if is_paid_by_card else await self._declines(intents, card),
             is_paid_by_card=is_paid_by_card,
             facts=(*self._decoder.top_up(found, now), *paid) if found.status == "paid" else (),
+            total_cents=found.total,
+            tax_cents=tax_of(found),
+            currency=found.currency,
         )
 
     async def _retrieve(self, invoice_id: str) -> _Invoice:
@@ -176,7 +187,7 @@ class TopUpInvoices:
                 if charge.status == "failed" and charge.payment_method == card:
                     verdict = charge.outcome or _Verdict()
                     reason = verdict.reason or charge.failure_code or ""
-                    declines.append(Decline(reason, reason in _FINAL_REASONS or verdict.advice_code in _FINAL_ADVICE))
+                    declines.append(decline_of(reason, verdict.advice_code))
         return tuple(reversed(declines))
 
     def _charges(self, intent: str) -> AsyncIterator[_Charge]:
@@ -185,3 +196,8 @@ class TopUpInvoices:
             lambda page: self._api.charges.list_async(page | {"payment_intent": intent}),
             shapes.Page[_Charge],
         )
+
+
+def _tried_once(key: str) -> "RequestOptions":
+    """For a call that can take money. The SDK must not repeat it, as the consent may have ended since."""
+    return {"idempotency_key": key, "max_network_retries": 0}

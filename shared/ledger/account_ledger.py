@@ -69,6 +69,7 @@ class AccountLedger(Movements):
             grants.append(grant := Grant(key, self.account.id, entry.type, source, amount, remaining=amount))
             self.grants[key] = grant
             self.set_expiry(grant, expires_at)
+            self.came_expired += grant.lapsed
             if source and self.account.closed_at and grant.remaining:
                 self.paid_while_closed[source] += amount
         if self.account.deficit:
@@ -277,6 +278,7 @@ class AccountLedger(Movements):
         """Refill a grant. If it predates the account's closing, expire it: closing skipped it because it was empty."""
         if self.account.has_forfeited(grant) and not grant.expired_by(self.now):
             grant.expires_at, grant.good_until = self.now, None
+        self.came_expired += amount * grant.expired_by(self.now)
         self._refill(grant, amount)
 
     # Time
@@ -302,6 +304,14 @@ class AccountLedger(Movements):
         self._refill(grant, amount)
         self._post("expiration", amount, cause)
         self._receive([grant], self.now, cause)
+
+    def prolong(self, grant: Grant, until: datetime, cause: Cause) -> None:
+        """Give a grant a later expiry, and bring back whatever of it has expired."""
+        if grant.expired_by(self.now):
+            grant.good_until = None  # or the next change to its plan would expire it again
+        self.set_expiry(grant, until)
+        if grant.lapsed:
+            self.revive(grant, cause)
 
     # Closing
 

@@ -38,8 +38,15 @@ class Spend(Struct, frozen=True):
             raise self.refusal
         if self.overdraw:
             _bound_deficit(book, self.amount)
-        book.is_wanting |= self.amount > 0  # even a refused spend may trigger a top-up
+        book.is_wanting |= self.amount > 0
+        _note_refusal(book, self.amount, overdraw=self.overdraw)
         return book.spend("consumption", self.amount, self.cause, overdraw=self.overdraw)
+
+
+def _note_refusal(book: AccountLedger, amount: int, *, overdraw: bool = False) -> None:
+    """A spend or a hold that is about to be refused may start a top-up."""
+    if not book.account.can_afford(amount, overdraw=overdraw):
+        book.is_wanting, book.short_of = True, min(amount, book.short_of or amount)
 
 
 def _bound_deficit(book: AccountLedger, amount: int) -> None:
@@ -150,6 +157,7 @@ class PlaceHold(Struct, frozen=True):
     def apply(self, book: AccountLedger) -> Hold:
         if self.refusal:
             raise self.refusal
+        _note_refusal(book, self.amount)
         expires_at = book.now + timedelta(seconds=self.expires_in_s)
         hold = book.hold(self.amount, expires_at, self.description, self.reference_id)
         hold.feature, hold.member_id, hold.meter = self.feature, self.member_id, self.meter

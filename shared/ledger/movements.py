@@ -53,6 +53,8 @@ class Movements:
         self.reversed: dict[str, int] = defaultdict(int)  # credits clawed back, by payment; negative if given back
         self.allowance_due = 0  # the free credits that the account's next use will grant, once looked up
         self.is_wanting = False  # check for a top-up even if the balance did not fall
+        self.short_of = 0  # the smallest spend or hold that was refused for too few credits
+        self.came_expired = 0  # credits that came in already expired, so that their expiry lowered no balance
         self.opening_balance = account.balance if account.last_entry else None  # None: a new account
         self.stages: list[Stage] = []
         self._staged = 0  # how many entries already belong to a stage

@@ -53,6 +53,7 @@ class CommandRunner:
         self._just_held: OrderedDict[UUID, Hold] = OrderedDict()
         self._allowances = allowances
         self._hooks = hooks
+        self.sequence_floor = 0  # after a loss of writes, notifications go on from above this
         self._has_no_plan = allowances and Batcher(partial(allowances.have_no_plan, pool), limit=MAX_BATCH)
         executor = BatchExecutor(pool, clock, announcer, self._prepare)
         self._queues: CommandQueues[Command, Answer] = CommandQueues(pool, executor.execute)
@@ -84,6 +85,8 @@ class CommandRunner:
         Other accounts' allowances are only looked up, because the hooks work with the balance that the app would see.
         """
         books.hooks = self._hooks
+        for book in books if self.sequence_floor and self._hooks else ():
+            book.account.sequence = max(book.account.sequence or 0, self.sequence_floor)
         if self._allowances and (used or self._hooks):
             await self._allowances.look_up(connection, books)
             for account in used:

@@ -147,7 +147,7 @@ class UnitOfWork:
         """Load the clawbacks of these payments, and the grants that they took from."""
         if sources:
             clawbacks = await self._load_clawbacks(_FOR_SOURCES, list(sources), list(self._books))
-            await self._load_grants_by_id(clawback.grant_id for clawback in clawbacks if clawback.grant_id)
+            await self.load_grants(clawback.grant_id for clawback in clawbacks if clawback.grant_id)
 
     async def load_to_undo(self, spends: Collection[Entry]) -> None:
         """Load how much of each spend is already undone, the grants that it drew on, and those grants' clawbacks."""
@@ -157,12 +157,12 @@ class UnitOfWork:
         for account, spend_id, undone in await self._connection.fetch(query, [spend.id for spend in spends]):
             self[account].undone[spend_id] = undone
         await self.load_taken_for({spend.debt for spend in spends if spend.debt})
-        await self._load_grants_by_id(grant_id for spend in spends for grant_id, _ in spend.portions or ())
+        await self.load_grants(grant_id for spend in spends for grant_id, _ in spend.portions or ())
         grants, seen = {grant for spend in spends for grant in self._drawn_on_by(spend)}, set[Grant]()
         while grants:  # the grants that those clawbacks took from may have clawbacks of their own
             seen |= grants
             clawbacks = await self._load_clawbacks_on(grants)
-            await self._load_grants_by_id(each.grant_id for each in clawbacks if each.grant_id)
+            await self.load_grants(each.grant_id for each in clawbacks if each.grant_id)
             grants = {self[each.account].grants[each.grant_id] for each in clawbacks if each.grant_id} - seen
 
     async def _load_clawbacks_on(self, grants: Collection[Grant]) -> list[Clawback]:
@@ -266,7 +266,7 @@ class UnitOfWork:
     def _keep(self, grants: Iterable[Grant]) -> list[Grant]:
         return [self._books[grant.account].grants.setdefault(grant.id, grant) for grant in grants]
 
-    async def _load_grants_by_id(self, ids: Iterable[UUID]) -> None:
+    async def load_grants(self, ids: Iterable[UUID]) -> None:
         if wanted := set(ids):
             at_hand = self._keep(each for grants in self._first_grants.values() for each in grants if each.id in wanted)
             if unread := list(wanted - {grant.id for grant in at_hand}):
@@ -283,4 +283,4 @@ class UnitOfWork:
 
     async def _keep_holds(self, holds: Iterable[Hold]) -> None:
         kept = [self[hold.account].holds.setdefault(hold.id, hold) for hold in holds]
-        await self._load_grants_by_id(key for hold in kept if hold.status == "active" for key, _ in hold.portions)
+        await self.load_grants(key for hold in kept if hold.status == "active" for key, _ in hold.portions)

@@ -30,6 +30,13 @@ def key_topic(key_id: int) -> str:
     return f"key:{key_id}"
 
 
+async def publish(redis: Redis, changes: set[Change]) -> None:
+    try:
+        await redis.publish(CHANNEL, msgspec.json.encode(changes))
+    except REDIS_ERRORS as error:
+        log.debug("changes not announced", error=str(error))
+
+
 class Announcer:
     """Publishes in the background, so that a slow Redis delays no answer."""
 
@@ -52,10 +59,7 @@ class Announcer:
             if not any(payment for _, payment in self._unsent):  # payments skip the delay, as a buyer is waiting
                 await asyncio.sleep(_GATHER_S)
             changes, self._unsent = self._unsent, set()
-            try:
-                await self._redis.publish(CHANNEL, msgspec.json.encode(changes))
-            except REDIS_ERRORS as error:
-                log.debug("changes not announced", error=str(error))
+            await publish(self._redis, changes)
             if sum(payment is not None for _, payment in changes) >= _CROWD:
                 await asyncio.sleep(_GATHER_S)
 

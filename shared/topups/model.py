@@ -12,12 +12,13 @@ from shared.catalog.model import Catalog
 from shared.core.credits import format_credits
 from shared.core.currencies import MINIMUM_CHARGES, format_money
 from shared.core.errors import Invalid, NotFound
-from shared.gateway.facts import Decline
+from shared.gateway.facts import Decline, Terms
 
 Status = Literal["needs_card", "active", "paused"]
 Reason = Literal[
     "authentication_required",
     "card_declined",
+    "consent_ended",
     "disputed",
     "expired_card",
     "insufficient_funds",
@@ -32,25 +33,6 @@ Reason = Literal[
 _LINK_LASTS = timedelta(hours=24)  # as a Checkout Session does
 
 
-class Terms(Struct, frozen=True):
-    """The most that a rule lets us charge."""
-
-    price_cents: int
-    currency: str
-    plus_tax: bool
-    below: int
-    max_per_month: int
-
-    def cover(self, other: Self) -> bool:
-        return (
-            other.currency == self.currency
-            and other.price_cents <= self.price_cents
-            and other.plus_tax <= self.plus_tax
-            and other.below <= self.below
-            and other.max_per_month <= self.max_per_month
-        )
-
-
 class Consent(Struct, frozen=True):
     """A Checkout Session that shows the terms and saves a card. The customer consents by completing it."""
 
@@ -62,6 +44,10 @@ class Consent(Struct, frozen=True):
     asked_at: datetime
     given_at: int | None = None  # by Stripe's clock
     setup_intent: str | None = None
+
+    def is_of(self, rule: "Rule") -> bool:
+        """Whether the rule still rests on this consent, though perhaps on lower terms."""
+        return rule.consent is not None and rule.consent.session == self.session
 
     def is_open(self, now: datetime) -> bool:
         return self.given_at is None and now < self.asked_at + _LINK_LASTS
@@ -82,10 +68,14 @@ class Rule(Struct):
     credits: int = 0
     expires_days: int | None = None
     disputed_at: int | None = None
+    when_short: bool = False
 
     @property
     def choices(self) -> tuple[str, int, int]:
         return self.pack_id, self.below, self.max_per_month
+
+    def asks_the_same_as(self, other: Self) -> bool:
+        return (self.choices, self.when_short) == (other.choices, other.when_short)
 
     def count(self, declines: Iterable[Decline]) -> None:
         self.declines += sum(not decline.asks_for_customer for decline in declines)
@@ -107,16 +97,24 @@ class Rule(Struct):
 
     def terms(self, catalog: Catalog) -> Terms:
         plus_tax = catalog.checkout.tax == "automatic" and catalog.checkout.tax_behavior == "exclusive"
-        return Terms(catalog.packs[self.pack_id].price, catalog.currency, plus_tax, self.below, self.max_per_month)
+        price = catalog.packs[self.pack_id].price
+        return Terms(price, catalog.currency, plus_tax, self.below, self.max_per_month, self.when_short)
+
+    def covers(self, wanted: Terms, catalog: Catalog) -> bool:
+        """Whether these terms need no new consent. 0.2.0 lowered a rule but not its consent, so both count."""
+        in_force = self.terms(catalog) if self.pack_id in catalog.packs else None
+        in_force = in_force or replace(wanted, below=self.below, max_per_month=self.max_per_month)
+        return self.consent is not None and self.consent.terms.cover(wanted) and in_force.cover(wanted)
 
     def text(self, catalog: Catalog) -> str:
         """What the customer agrees to: permission, amount, timing, and how to stop."""
         pack, terms = catalog.packs[self.pack_id], self.terms(catalog)
         price = format_money(terms.price_cents, terms.currency) + " plus tax" * terms.plus_tax
         lasting = f" that last {pack.expires_days} days" if pack.expires_days else ""
+        short = "or is too low for something that this pack would cover, " * self.when_short
         return (
             f"You allow us to charge this card {price} for {pack.name} ({pack.credits} credits{lasting}) whenever your "
-            f"balance is below {format_credits(self.below)} credits, which it may be now, and at most "
+            f"balance is below {format_credits(self.below)} credits, which it may be now, {short}and at most "
             f"{self.max_per_month} time{'s' * (self.max_per_month > 1)} in a calendar month (UTC). "
             "You can turn automatic top-up off at any time in your account."
         )

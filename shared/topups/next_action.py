@@ -18,6 +18,7 @@ GAP = timedelta(minutes=5)  # between two top-ups of one account
 RETRIES = (timedelta(hours=1), timedelta(hours=24))
 TIME_TO_AUTHENTICATE = timedelta(days=7)
 
+_HALTED_POLL = timedelta(seconds=30)  # until `creditd recover` has run
 _POLL = timedelta(minutes=30)  # in case both the webhook and catch-up miss an event
 # Other reasons are shown as `card_declined`, so a customer never sees that a card is marked lost, stolen or fraudulent.
 _SHOWN: dict[str, Reason] = {"insufficient_funds": "insufficient_funds", "expired_card": "expired_card"}
@@ -36,6 +37,10 @@ class NextAction(Enum):
 
 def month_of(now: datetime) -> datetime:
     return now.astimezone(UTC).replace(day=1, hour=0, minute=0, second=0, microsecond=0)
+
+
+def next_month(now: datetime) -> datetime:
+    return from_unix(add_months(int(month_of(now).timestamp()), 1))
 
 
 def next_action(
@@ -61,6 +66,8 @@ def next_action(
         top_up.reason = top_up.reason or "refused"
     if not state.allows(catalog):
         return NextAction.DISCARD
+    if state.is_halted:
+        return _wait(top_up, state.now + _HALTED_POLL)
     if top_up.not_before and state.now < top_up.not_before:
         return _wait(top_up, top_up.not_before)
     if not invoice.lines:
@@ -73,6 +80,8 @@ def _begin(state: TopUpState, top_up: TopUp, catalog: Catalog) -> NextAction:
     rule = state.own_rule
     if rule is None or not state.allows(catalog):
         return NextAction.END
+    if state.is_halted:
+        return _wait(top_up, state.now + _HALTED_POLL)
     if top_up.counted_at:
         return NextAction.DRAFT
     if reason := "card_declined" if rule.declines > len(RETRIES) else rule.obstacle(catalog):
@@ -80,7 +89,7 @@ def _begin(state: TopUpState, top_up: TopUp, catalog: Catalog) -> NextAction:
         return NextAction.END
     if state.others >= rule.cap(catalog):
         state.tell("top_up.failed", "monthly_cap")
-        return _wait(top_up, from_unix(add_months(int(month_of(state.now).timestamp()), 1)))
+        return _wait(top_up, next_month(state.now))
     if state.last_at and state.now < state.last_at + GAP:
         return _wait(top_up, state.last_at + GAP)
     [top_up.item] = quote_packs(catalog, [(rule.pack_id, 1)])
@@ -89,10 +98,17 @@ def _begin(state: TopUpState, top_up: TopUp, catalog: Catalog) -> NextAction:
 
 
 def _is_as_agreed(top_up: TopUp, invoice: TopUpInvoice) -> bool:
-    """Whether the invoice still matches the top-up. Someone may have edited it in Stripe."""
+    """Whether the invoice still matches the top-up and its consent. Someone may have edited it in Stripe."""
     assert top_up.item is not None
-    has_its_line = invoice.lines == (top_up.item.price_cents,) or (invoice.status == "draft" and not invoice.lines)
-    return has_its_line and invoice.status in ("draft", "open") and bool(invoice.card)
+    if invoice.status not in ("draft", "open") or not invoice.card:
+        return False
+    if not invoice.lines:
+        return invoice.status == "draft"
+    if (terms := top_up.consent and top_up.consent.terms) and invoice.currency is not None:
+        agreed_cents = top_up.item.price_cents + invoice.tax_cents * terms.plus_tax
+        if invoice.total_cents > agreed_cents or invoice.currency != terms.currency:
+            return False
+    return invoice.lines == (top_up.item.price_cents,)
 
 
 def _note_declines(state: TopUpState, top_up: TopUp, invoice: TopUpInvoice) -> None:
@@ -108,7 +124,8 @@ def _note_declines(state: TopUpState, top_up: TopUp, invoice: TopUpInvoice) -> N
         top_up.reason = _SHOWN.get(new[-1].reason, "card_declined")
     else:
         top_up.not_before = state.now + RETRIES[rule.declines - 1]
-        state.tell("top_up.failed", _SHOWN.get(new[-1].reason, "card_declined"), invoice.url)
+        top_up.decline, top_up.url = _SHOWN.get(new[-1].reason, "card_declined"), invoice.url
+        state.tell("top_up.failed", top_up.decline, top_up.url)
 
 
 def _await_customer(state: TopUpState, top_up: TopUp, invoice: TopUpInvoice) -> None:
@@ -118,5 +135,5 @@ def _await_customer(state: TopUpState, top_up: TopUp, invoice: TopUpInvoice) -> 
 
 
 def _wait(top_up: TopUp, until: datetime) -> NextAction:
-    top_up.due_at, top_up.outages = until, 0
+    top_up.due_at, top_up.outages, top_up.refusal = until, 0, None
     return NextAction.WAIT

@@ -1,18 +1,22 @@
 """One account's rule and its unfinished top-up, under the account's lock. Nothing here does I/O."""
 
 from dataclasses import dataclass, field
-from datetime import datetime
+from datetime import datetime, timedelta
+from typing import cast, get_args
 from uuid import UUID
 
 from msgspec import Struct
 from msgspec.structs import replace
 
 from shared.catalog.model import Catalog
-from shared.gateway.facts import CardSaved, TopUpInvoice
+from shared.core.credits import ONE
+from shared.gateway.facts import CardSaved, ConsentRecord, TopUpInvoice
 from shared.ledger.account_ledger import AccountLedger
 from shared.notifications.notifier import Message
 from shared.payments.model import PaymentItem
 from shared.topups.model import Consent, Reason, Rule
+
+SHORTAGE_LASTS = timedelta(minutes=15)  # a top-up for a refused spend begins within this time, or not at all
 
 
 class TopUp(Struct):
@@ -28,6 +32,12 @@ class TopUp(Struct):
     spent_keys: int = 0
     not_before: datetime | None = None
     reason: Reason | None = None  # why it cannot go on
+    short_of: int | None = None  # the cost of a spend or hold that was refused above the threshold,
+    short_at: datetime | None = None  # and when
+    is_stopping: bool | None = None  # its consent has ended or no longer covers it, so it must never be paid
+    decline: Reason | None = None  # the card's last
+    url: str | None = None  # where the customer can pay it
+    refusal: str | None = None  # Stripe's last error, if only the seller can mend it
 
     def key(self, action: str) -> str:
         """The idempotency key for an action. Two workers that take the same action get the same key."""
@@ -42,6 +52,21 @@ class TopUpState:
     others: int  # finished top-ups that count towards this month
     last_at: datetime | None  # when the latest finished top-up was counted, in any month
     messages: list[Message] = field(default_factory=list)
+    is_halted: bool = False  # Postgres has lost writes, so none of this can be trusted
+    opening_consent: Consent | None = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.opening_consent = self.rule.consent if self.rule else None
+
+    @property
+    def consent_change(self) -> ConsentRecord | None:
+        """What Stripe must be told, if the consent that the rule had on loading has ended or allows less."""
+        before, rule = self.opening_consent, self.rule
+        if before is None:
+            return None
+        if rule and rule.consent and before.is_of(rule):
+            return ConsentRecord(before.session, rule.consent.terms) if rule.consent.terms != before.terms else None
+        return ConsentRecord(before.session, ended=(rule.reason or "consent_ended") if rule else "deleted")
 
     @property
     def now(self) -> datetime:
@@ -49,9 +74,9 @@ class TopUpState:
 
     @property
     def own_rule(self) -> Rule | None:
-        """The rule, or None if its consent has changed since the top-up began."""
+        """The rule, or None if it has another consent, or none, since the top-up began."""
         began_under = self.top_up and self.top_up.consent
-        if began_under and self.rule and self.rule.consent != began_under:
+        if began_under and self.rule and not began_under.is_of(self.rule):
             return None
         return self.rule
 
@@ -65,17 +90,47 @@ class TopUpState:
         rule, top_up, account = self.own_rule, self.top_up, self.book.with_allowance()
         if not (rule and top_up) or top_up.reason or rule.status != "active" or account.closed_at:
             return False
-        if catalog.top_up is None:
+        if catalog.top_up is None or top_up.is_stopping:
             return False
         if top_up.item and (top_up.item.pack_id != rule.pack_id or self.others >= rule.cap(catalog)):
             return False
-        return account.balance < rule.below
+        if top_up.item and rule.consent and top_up.item.price_cents > rule.consent.terms.price_cents:
+            return False
+        return account.balance < rule.below or self._is_short(rule, top_up)
+
+    def _is_short(self, rule: Rule, top_up: TopUp) -> bool:
+        """Whether the spend that was refused would still be refused, and one pack would cover it."""
+        if not (rule.when_short and top_up.short_of and top_up.short_at):
+            return False
+        account = self.book.with_allowance()
+        is_in_time = top_up.counted_at is not None or self.now < top_up.short_at + SHORTAGE_LASTS
+        return is_in_time and 0 < top_up.short_of - account.available <= rule.credits * ONE - account.deficit
 
     # What people do
 
     def set_rule(self, rule: Rule | None) -> None:
         self.rule = rule
         self._look_again()
+
+    def stop_unless_allowed(self, catalog: Catalog) -> None:
+        """After a rule was lowered, stop for good a top-up that has begun and that the new terms do not allow."""
+        if self.top_up and self.top_up.counted_at and not self.allows(catalog):
+            self.top_up.is_stopping = True
+
+    def obey(self, record: ConsentRecord) -> None:
+        """Follow Stripe's record of the consent where it allows less than ours, which may be from a backup."""
+        rule, consent = self.rule, self.rule.consent if self.rule else None
+        if not (rule and consent):
+            return
+        if record.session == consent.session and record.terms:
+            terms = consent.terms.narrowed_to(record.terms)
+            rule.consent, rule.when_short = replace(consent, terms=terms), rule.when_short and terms.when_short
+            rule.below, rule.max_per_month = min(rule.below, terms.below), min(rule.max_per_month, terms.max_per_month)
+        elif record.ended == "deleted":
+            self.set_rule(None)
+        else:
+            is_known = record.session == consent.session and record.ended in get_args(Reason)
+            self.withdraw(cast(Reason, record.ended) if is_known else "consent_ended")
 
     def take_card(self, card: CardSaved) -> None:
         rule = self.rule
@@ -126,7 +181,7 @@ class TopUpState:
         top_up.due_at = None
         if rule and top_up.reason:
             is_first_failure = rule.status == "active" and top_up.counted_at
-            renewal = renewal if renewal and renewal.choices == rule.choices else None
+            renewal = renewal if renewal and renewal.asks_the_same_as(rule) else None
             self.rule = renewal or replace(rule, consent=None, url=None)
             url = self.rule.url
             if is_first_failure:
@@ -147,3 +202,5 @@ class TopUpState:
         self.book.is_wanting = True
         if self.top_up and self.top_up.due_at:
             self.top_up.due_at = self.now
+            if self.top_up.counted_at and self.own_rule is None:
+                self.top_up.is_stopping = True

@@ -73,4 +73,4 @@ async def list_keys(call: Call, query: KeyQuery = _ALL) -> Keys:
 @routes.add("DELETE", "/api/v1/admin/keys/{key_id}", Access.ADMIN, status=204, errors=errors("key_not_found"))
 async def revoke_key(call: Call, key_id: Annotated[int, Meta(ge=0, le=2**63 - 1)]) -> None:
     """Revoke an API key at once, open WebSockets included."""
-    await actions.revoke_key(call.operator, key_id, call.runtime.announcer)
+    await actions.revoke_key(call.operator, key_id, call.runtime.redis)

@@ -9,6 +9,7 @@ from shared.admin import actions
 from shared.core.errors import Invalid
 from shared.identity import accounts
 from shared.identity.accounts import Member, OrgId, UserId, org_account
+from shared.recovery.tasks import pending_for
 
 routes = Routes("Admin")
 
@@ -26,20 +27,22 @@ class Members(Struct):
     has_more: bool
 
 
-@routes.add("PUT", _MEMBER_PATH, Access.ADMIN, errors=ACCOUNT | STRIPE)
+@routes.add("PUT", _MEMBER_PATH, Access.ADMIN, errors=ACCOUNT | STRIPE, may_be_pending=True)
 async def add_member(call: Call, org_id: OrgId, user_id: UserId, body: Membership) -> Member:
     """Make a user a member of an organisation. `billing` lets them open its billing portal and set up top-ups."""
     _require_plain_path(call)
     member = Member(org_id, user_id, body.billing)
     await actions.add_member(call.operator, call.runtime, member)
+    call.pending = await pending_for(call.runtime.pool, org_account(org_id))
     return member
 
 
-@routes.add("DELETE", _MEMBER_PATH, Access.ADMIN, status=204, errors=ACCOUNT | STRIPE)
+@routes.add("DELETE", _MEMBER_PATH, Access.ADMIN, status=204, errors=ACCOUNT | STRIPE, may_be_pending=True)
 async def end_membership(call: Call, org_id: OrgId, user_id: UserId) -> None:
     """End a membership at once, open WebSockets included. A top-up rule that they consented to is paused."""
     _require_plain_path(call)
     await actions.remove_member(call.operator, call.runtime, org_id, user_id)
+    call.pending = await pending_for(call.runtime.pool, org_account(org_id))
 
 
 @routes.add("GET", "/api/v1/admin/orgs/{org_id}/members", Access.ADMIN, errors=LIST)

@@ -3,7 +3,7 @@
 from functools import partial
 from typing import Annotated
 
-from msgspec import UNSET, Meta, Struct
+from msgspec import UNSET, Meta, Struct, UnsetType
 
 from services.api import mistyped_fields
 from services.api.auth import Access
@@ -11,11 +11,13 @@ from services.api.checkouts import GivenEmail, ReturnUrl, email_of, return_url
 from services.api.error_codes import CHECKOUT, STRIPE, errors
 from services.api.routing import AccountQuery, Amount, Call, Routes
 from shared.catalog.model import MAX_TOP_UPS
+from shared.core.clock import format_time
 from shared.core.credits import format_credits, parse_credits
 from shared.flows.topups.consent import delete_rule, put_rule, read_rule
 from shared.identity.accounts import OrgId
+from shared.recovery.tasks import Pending, pending_for
 from shared.topups.model import Reason, Rule, Status
-from shared.views import Credits
+from shared.views import Credits, Time
 
 routes = Routes("Automatic top-up")
 
@@ -30,6 +32,17 @@ class TopUpChoices(Struct, forbid_unknown_fields=True):  # a misspelt field must
     success_url: ReturnUrl | None = None
     cancel_url: ReturnUrl | None = None
     email: GivenEmail = UNSET
+    when_short: Annotated[
+        bool, Meta(description="Also top up when a spend or hold is refused above `below`, if one pack would cover it.")
+    ] = False
+
+
+class TopUpProblem(Struct):
+    """Why an active rule is charging nothing at present. At `url` the customer can pay with another card."""
+
+    reason: Reason
+    url: str | None
+    next_try_at: Time | None
 
 
 class TopUpRule(Struct):
@@ -42,6 +55,9 @@ class TopUpRule(Struct):
     status: Status
     reason: Reason | None
     url: str | None
+    when_short: bool = False
+    problem: TopUpProblem | None = None
+    pending: list[Pending] | UnsetType = UNSET  # only while a worker has something left to do at Stripe
 
 
 @routes.add(
@@ -61,6 +77,7 @@ async def set_top_up(call: Call, query: AccountQuery, body: TopUpChoices) -> Top
         body.max_per_month,
         return_url(call, "success_url", body.success_url) or settings.success_url,
         return_url(call, "cancel_url", body.cancel_url) or settings.cancel_url,
+        when_short=body.when_short,
     )
     user_id, email = call.caller.acting_for(query.user_id), email_of(call, account, body.email)
     admit = partial(call.api.rate_limit.admit, account)
@@ -79,13 +96,28 @@ class ForOrganisation(Struct, forbid_unknown_fields=True):
     org_id: OrgId | None = None
 
 
-@routes.add("DELETE", PATH, Access.BILLING, status=204, mistyped=mistyped_fields.ACCOUNT_ONLY, errors=STRIPE)
+@routes.add(
+    "DELETE",
+    PATH,
+    Access.BILLING,
+    status=204,
+    mistyped=mistyped_fields.ACCOUNT_ONLY,
+    errors=STRIPE,
+    may_be_pending=True,
+)
 async def end_top_up(call: Call, query: AccountQuery, body: ForOrganisation) -> None:
-    """Delete the rule, and void a top-up that has not been paid. Safe to repeat."""
-    await delete_rule(call.runtime, await call.billed_account(query, body.org_id))
+    """Delete the rule, and void a top-up that has not been paid. Repeat it until it answers 204 to learn of the end."""
+    account = await call.billed_account(query, body.org_id)
+    await delete_rule(call.runtime, account)
+    call.pending = await pending_for(call.runtime.pool, account)
 
 
 async def _shown(call: Call, query: AccountQuery, account: str) -> TopUpRule:
-    rule, used = await read_rule(call.runtime, account)
+    rule, used, hindrance, pending = await read_rule(call.runtime, account)
     url = rule.url_for(call.caller.acting_for(query.user_id), call.runtime.clock.now())
-    return TopUpRule(rule.pack_id, format_credits(rule.below), rule.max_per_month, used, rule.status, rule.reason, url)
+    shown = TopUpRule(rule.pack_id, format_credits(rule.below), rule.max_per_month, used, rule.status, rule.reason, url)
+    shown.when_short, shown.pending = rule.when_short, pending or UNSET
+    if hindrance:
+        next_try_at = format_time(hindrance.next_try_at) if hindrance.next_try_at else None
+        shown.problem = TopUpProblem(hindrance.reason, hindrance.url, next_try_at)
+    return shown

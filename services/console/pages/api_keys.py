@@ -46,5 +46,5 @@ async def revoke_key(visit: Visit) -> Response:
         raise NotFound("key_not_found", f"There is no key with the id {key_id}.")
     if not visit.is_confirmed:
         return visit.page("confirm_revoke", key=key, is_own=key.id == visit.key_id)
-    await actions.revoke_key(visit.operator, key.id, visit.runtime.announcer)
+    await actions.revoke_key(visit.operator, key.id, visit.runtime.redis)
     return redirect("/keys")
