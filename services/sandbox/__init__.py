@@ -1,15 +1,17 @@
-"""A small stateful stand-in for Stripe, which the real SDK can talk to over HTTP.It imitates:
+"""A small stateful stand-in for Stripe, which the real SDK can talk to over HTTP. It imitates:
 
 - products, prices, customers, webhook endpoints and the billing portal;
 - hosted Checkout, paid by card, voucher or bank debit, or in setup mode to save a card;
-- Stripe Tax and Managed Payments, with tax added to a price or included in it;
+- Stripe Tax and Managed Payments, with tax added to a price or included in it. Where Managed Payments is on by
+  default, a session in setup mode must turn it off;
 - subscriptions in flexible and classic billing mode: plan and trial changes, paused collection, failed payments;
 - invoices: prorations that wait for any invoice of their customer, several payments, overpayment, credit notes,
   voiding, and the customer's balance;
 - one-off invoices, from the draft to a saved card that pays, declines or needs authentication, and their hosted page;
 - refunds and disputes;
 - signed webhooks in three generations of payload, sent to a registered endpoint only on a loopback address;
-- idempotency keys that last a day, calls that fail, and calls that take effect but lose their answer.
+- idempotency keys that last a day, calls that fail with a chosen status and error code, and calls that take effect but
+  lose their answer.
 
 It refuses the parameters that Stripe would refuse, and its clock can be moved.
 

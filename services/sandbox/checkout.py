@@ -38,7 +38,7 @@ class Checkout(Customers):
         items = [self._item(each, f"line_items[{index}]") for index, each in enumerate(checked.get("line_items", []))]
         if items:
             check_items(items, checked["mode"])
-        managed = checked.get("managed_payments", {}).get("enabled", self.managed_payments and bool(items))
+        managed = checked.get("managed_payments", {}).get("enabled", self.managed_payments)
         if managed:
             check_managed(checked, items)
         if customer:

@@ -106,6 +106,8 @@ def check_tax_details(params: Json, customer: Customer) -> None:
 
 
 def check_managed(params: Json, items: list[Item]) -> None:
+    message = "Managed Payments cannot be used in `setup` mode. Set managed_payments[enabled]=false."
+    require(params["mode"] != "setup", message, "mode")
     refused = [name for name in NOT_WITH_MANAGED if name in params]
     for parent, names in NOT_WITHIN_MANAGED.items():
         refused += [f"{parent}[{name}]" for name in names if name in params.get(parent, {})]

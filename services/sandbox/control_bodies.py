@@ -88,3 +88,7 @@ class MishapBody(Body):
     count: Annotated[int, Meta(ge=1)] = 1
     path: str | None = None
     status: Annotated[int, Meta(ge=400, le=599)] = 500
+
+
+class FailureBody(MishapBody):
+    code: str | None = None  # one of Stripe's error codes

@@ -45,7 +45,7 @@ class Controls:
             _post("/clock", ClockBody, self.advance),
             _get("/faults", self.faults),
             _post("/faults", FaultsBody, self.set_faults),
-            _post("/fail_next", bodies.MishapBody, self.fail_next),
+            _post("/fail_next", bodies.FailureBody, self.fail_next),
             _post("/lose_next", bodies.MishapBody, self.lose_next),
             _get("/shape", self.shape),
             _post("/shape", ShapeBody, self.set_shape),
@@ -88,8 +88,8 @@ class Controls:
         self._courier().faults = Faults(**msgspec.structs.asdict(body))
         return self.faults()
 
-    def fail_next(self, body: bodies.MishapBody, _: str) -> Json:
-        self.sandbox.fail_next(body.count, body.status, body.path)
+    def fail_next(self, body: bodies.FailureBody, _: str) -> Json:
+        self.sandbox.fail_next(body.count, body.status, body.path, code=body.code)
         return msgspec.structs.asdict(body)
 
     def lose_next(self, body: bodies.MishapBody, _: str) -> Json:

@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 from typing import NamedTuple
 
 from services.sandbox.card_payments import CardPayments
@@ -26,6 +27,7 @@ class Failure:
     status: int
     path: str | None
     delay_s: float
+    code: str | None = None
 
 
 class Sandbox(CardSetup, CardPayments, Portal, Endpoints):
@@ -49,14 +51,18 @@ class Sandbox(CardSetup, CardPayments, Portal, Endpoints):
         self.losses: list[Failure] = []
         self.after_call: Callable[[ApiRequest], None] | None = None  # between a call's effect and its answer
 
-    def fail_next(self, count: int, status: int = 500, path: str | None = None, delay_s: float = 0) -> None:
-        """Makes the next API calls whose path starts with `path` hang for `delay_s` and then fail.
+    def fail_next(
+        self, count: int, status: int = 500, path: str | None = None, delay_s: float = 0, *, code: str | None = None
+    ) -> None:
+        """Makes the next API calls whose path starts with `path` hang for `delay_s` and then fail, with that `code`.
+
+        A `*` in `path` stands for any text, as in `/v1/invoices/*/pay`.
 
         They fail before Stripe would have begun on them, so their idempotency keys stay unused. With a
         `status` of 200 they are only slow, and take effect even if the caller has given up.
         """
         if count > 0:
-            self.failures.append(Failure(count, status, path, delay_s))
+            self.failures.append(Failure(count, status, path, delay_s, code))
 
     def lose_next(self, count: int = 1, path: str | None = None, status: int = 500) -> None:
         """Lets the next API calls whose path starts with `path` take effect, and answers `status` instead.
@@ -93,7 +99,7 @@ class Sandbox(CardSetup, CardPayments, Portal, Endpoints):
 
 def _take(failures: list[Failure], path: str) -> Failure | None:
     for failure in failures:
-        if path.startswith(failure.path or ""):
+        if fnmatchcase(path, f"{failure.path or ''}*"):
             failure.count -= 1
             if not failure.count:
                 failures.remove(failure)

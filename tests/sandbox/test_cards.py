@@ -40,8 +40,10 @@ def refused(complaint, call, *args):
 def test_a_card_is_saved_on_the_page(sandbox, shop, api, http):
     sandbox.managed_payments = True
     customer = api.customers.create().id
+    refused("Managed Payments cannot be used in `setup` mode", api.checkout.sessions.create, SETUP)
     session = api.checkout.sessions.create(
         SETUP
+        | {"managed_payments": {"enabled": False}}
         | {"customer": customer, "customer_update": {"address": "auto"}, "billing_address_collection": "required"}
         | {"custom_text": {"submit": {"message": "<b>Terms"}}, "setup_intent_data": {"metadata": {"rule": "1"}}}
     )
@@ -98,7 +100,9 @@ def test_a_taxed_invoice_is_paid_once_and_can_be_reversed(sandbox, shop, api, ho
         ("generic_decline", "card_declined", None),
         ("stolen_card", "card_declined", "do_not_try_again"),
         ("expired_card", "expired_card", "confirm_card_data"),
+        ("previously_declined_do_not_retry", "card_declined", None),
         ("authentication_required", "authentication_required", None),
+        ("authentication_not_handled", "card_declined", None),
     ],
 )
 def test_a_decline_is_told_replayed_and_listed(sandbox, shop, api, holder, card, code, advice):
@@ -185,3 +189,23 @@ def test_a_draft_is_charged_after_an_hour_only_if_it_auto_advances(sandbox, shop
     assert (shop.status(left), shop.status(charged)) == ("draft", "paid")
     refused("only delete draft", api.invoices.delete, charged)
     refused("4 levels", api.invoices.list, {"expand": ["data.payments.data.payment.payment_intent"]})
+
+
+def test_one_call_about_any_invoice_can_be_told_to_fail_with_a_code(api, http, holder):
+    http.post("/control/fail_next", json={"status": 400, "path": "/v1/invoices/*/pay", "code": "testmode_charges_only"})
+    invoice = holder.invoice()
+    assert refused("told to fail", api.invoices.pay, invoice).code == "testmode_charges_only"
+    assert api.invoices.pay(invoice).status == "paid"
+
+
+def test_invoices_are_listed_by_subscription_status_and_time(sandbox, shop, api, holder):
+    def listed(**wanted):
+        return [each.id for each in api.invoices.list(wanted).data]
+
+    older = holder.invoice()
+    subscription, renewal = shop.overdue()
+    newer = holder.invoice()
+    assert (len(listed(subscription=subscription)), listed(subscription=subscription, status="open")) == (2, [renewal])
+    assert listed(customer=holder.id) == [newer, older]
+    assert listed(customer=holder.id, created={"gte": sandbox.now}) == [newer]
+    assert refused("No such subscription", api.invoices.list, {"subscription": "sub_gone"}).code == "resource_missing"

@@ -103,7 +103,7 @@ class Calls:
             async with asyncio.timeout(failure.delay_s):
                 await request.receive()  # returns when the caller hangs up
         if failure.status != 200:
-            raise _mishap(failure.status)
+            raise _mishap(failure.status, failure.code)
 
     def _once(self, key: str, request: Json, run: Callable[[], Json]) -> Response:
         """Gives a repeat the first answer. A refused parameter is no answer: the key stays unused."""
@@ -141,8 +141,8 @@ class Calls:
         return value | {name: self._expand(value[name], rest)}
 
 
-def _mishap(status: int) -> SandboxError:
+def _mishap(status: int, code: str | None = None) -> SandboxError:
     if status == 429:
-        return SandboxError("Too many requests.", code="rate_limit", status=429)
+        return SandboxError("Too many requests.", code=code or "rate_limit", status=429)
     kind = "api_error" if status >= 500 else "invalid_request_error"
-    return SandboxError("The sandbox was told to fail this request.", status=status, kind=kind)
+    return SandboxError("The sandbox was told to fail this request.", code=code, status=status, kind=kind)

@@ -5,7 +5,7 @@ from stripe import params as sdk
 
 from services.sandbox.api.calls import Calls
 from services.sandbox.errors import missing
-from services.sandbox.model import Customer, Invoice, InvoicePayment, Json, Line, PaymentIntent
+from services.sandbox.model import Customer, Invoice, InvoicePayment, Json, Line, PaymentIntent, Subscription
 from services.sandbox.paging import PAGING, page_of
 from services.sandbox.params import refuse_others
 from services.sandbox.render.invoices import render_invoice_item
@@ -28,11 +28,14 @@ class InvoiceApi(Calls):
         ]
 
     def list_invoices(self, params: Json, _: str) -> Json:
-        refuse_others(params, PAGING | {"customer", "status"})
+        refuse_others(params, PAGING | {"customer", "status", "subscription"})
         state, ids = self.sandbox.state, self._newest(Invoice)
         if "customer" in params:
             customer = state.get(Customer, params["customer"], "customer")
             ids = [each for each in ids if state.get(Invoice, each).customer == customer.id]
+        if "subscription" in params:
+            subscription = state.get(Subscription, params["subscription"], "subscription")
+            ids = [each for each in ids if state.get(Invoice, each).subscription == subscription.id]
         return page_of(self._retrieve(ids), params)
 
     def delete_invoice(self, _: Json, invoice_id: str) -> Json:

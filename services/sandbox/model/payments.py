@@ -12,7 +12,9 @@ Card = Literal[
     "generic_decline",
     "stolen_card",
     "expired_card",
+    "previously_declined_do_not_retry",
     "authentication_required",
+    "authentication_not_handled",
     "requires_action",
     "processing",
     "detached",
@@ -30,7 +32,9 @@ DECLINES = {  # by `decline_code`, which is also the name of the card that decli
     "generic_decline": Decline("card_declined", None, "Your card was declined."),
     "stolen_card": Decline("card_declined", "do_not_try_again", "Your card was declined."),
     "expired_card": Decline("expired_card", "confirm_card_data", "Your card has expired."),
+    "previously_declined_do_not_retry": Decline("card_declined", None, "Your card was declined."),
     "authentication_required": Decline("authentication_required", None, "This payment requires authentication."),
+    "authentication_not_handled": Decline("card_declined", None, "The required authentication was not performed."),
 }
 
 

@@ -75,7 +75,7 @@ async def test_holds_and_adjustments_start_none_and_captures_do(world, ann):
     await world.as_admin(
         "POST", "/api/v1/admin/grants", {"user_id": "u1", "type": "adjustment", "amount": "-90", "description": "x"}
     )
-    await world.as_service("/holds", {"user_id": "u1", "amount": "500"})
+    await world.hold(1)
     await ann.work()
     assert ann.invoices == []
     await world.as_service(f"/holds/{held}/capture")

@@ -25,7 +25,8 @@ async def test_nothing_is_charged_before_consent_and_no_subscriptions_card_is_bo
     world.stripe.pay((await world.post("/api/v1/subscriptions/checkout", {"plan": "basic"})).json()["sessionId"])
     await world.deliver()
     rule = await ann.put(success_url=f"{APP}/saved")
-    assert rule == RULE | {"used_this_month": 0, "status": "needs_card", "reason": None, "url": rule["url"]}
+    shown = {"used_this_month": 0, "status": "needs_card", "reason": None, "when_short": False, "problem": None}
+    assert rule == RULE | shown | {"url": rule["url"]}
     assert await ann.put(success_url=f"{APP}/saved") == rule
     page = (await world.http.get(rule["url"])).text
     assert [
@@ -71,11 +72,14 @@ def test_managed_payments_cannot_top_up(tmp_path):
         load_catalog(Path(write_catalog(tmp_path, '[top_up]\n[checkout]\ntax = "managed"')))
 
 
-@pytest.mark.parametrize("more", [{"pack_id": "large"}, {"below": "50.000001"}, {"max_per_month": 4}])
+@pytest.mark.parametrize(
+    "more", [{"pack_id": "large"}, {"below": "49.000001"}, {"max_per_month": 3}, {"when_short": True}]
+)
 async def test_lower_terms_hold_at_once_and_higher_ones_need_consent(ann, more):
-    assert (await ann.put(below="10", max_per_month=1))["status"] == (await ann.put())["status"] == "active"
+    lower = {"below": "49", "max_per_month": 2}
+    assert (await ann.put(**lower))["status"] == "active"
     await ann.spend(100)
-    rule = await ann.put(**more)
+    rule = await ann.put(**lower | more)
     await ann.work(HOUR)
     assert (rule["status"], ann.attempts) == ("needs_card", [])
     await ann.save_card(rule["url"])
