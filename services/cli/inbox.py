@@ -1,9 +1,8 @@
 """Commands for Stripe's events: `events` and `catch-up`."""
 
 import json
-import re
 import sys
-from datetime import UTC, datetime, timedelta
+from datetime import datetime
 from typing import get_args
 
 import click
@@ -12,6 +11,7 @@ import msgspec
 from services.api.routes.events import Event
 from services.cli import invocation
 from services.cli.invocation import json_option, limit_option, print_json, print_table, with_database
+from services.cli.since import since_option
 from shared.admin.actions import replay_event
 from shared.core.clock import format_time, from_unix
 from shared.events import catchup, pipeline
@@ -19,8 +19,6 @@ from shared.inbox import store as inbox
 from shared.inbox.outcome import Status
 from shared.postgres.pool import Pool
 from shared.runtime import Runtime
-
-_UNITS = {"s": "seconds", "m": "minutes", "h": "hours", "d": "days", "w": "weeks"}
 
 
 @click.group()
@@ -75,31 +73,8 @@ def _print_events(found: list[inbox.Event]) -> None:
     print_table(("ID", "TYPE", "STATUS", "RECEIVED", "REASON"), *rows)
 
 
-def _parse_when(_context: click.Context, _option: click.Parameter, text: str | None) -> datetime | None:
-    if text is None:
-        return None
-    try:
-        if ago := re.fullmatch(r"([0-9]+) ?([smhdw])", text):
-            moment = datetime.now(UTC) - timedelta(**{_UNITS[ago[2]]: int(ago[1])})
-        elif re.fullmatch(r"[0-9]{9,11}|0", text):
-            moment = from_unix(int(text))
-        else:
-            moment = datetime.fromisoformat(text)
-    except (ValueError, OverflowError):
-        raise click.BadParameter("give an age such as 6h or 2d, an ISO date or time, or Unix seconds") from None
-    moment = moment if moment.tzinfo else moment.replace(tzinfo=UTC)
-    if moment > datetime.now(UTC):
-        raise click.BadParameter(f"{format_time(moment)} is in the future")
-    return max(moment, from_unix(0))
-
-
 @click.command("catch-up")
-@click.option(
-    "--since",
-    metavar="WHEN",
-    callback=_parse_when,
-    help="An age (6h, 2d), an ISO date or time (UTC unless it says), or Unix seconds. Default: the last catch-up.",
-)
+@since_option("the last catch-up")
 def catch_up(since: datetime | None) -> None:
     """Apply what Stripe's Events API holds and we do not."""
 

@@ -9,6 +9,7 @@ from services.api.app import openapi_document
 from services.cli import admin, inbox, setup
 from services.cli.invocation import Group, environment, print_json, settings, until_signalled, warn_of_misspelt_settings
 from services.cli.notifications import notifications
+from services.cli.recover import recover
 from services.cli.report import report
 from services.process.lifecycle import Roles, listen, running
 
@@ -22,7 +23,7 @@ def port_option(default: int) -> Callable[[Callable[..., None]], Callable[..., N
     return click.option("--port", type=_PORT, default=default, show_default=True)
 
 
-@click.group(cls=Group, commands=[*setup.COMMANDS, *admin.COMMANDS, *inbox.COMMANDS, notifications, report])
+@click.group(cls=Group, commands=[*setup.COMMANDS, *admin.COMMANDS, *inbox.COMMANDS, notifications, recover, report])
 @click.option("--env-file", type=click.Path(path_type=Path), help="Read settings from this file and not from .env.")
 @click.version_option(package_name="creditd")
 def main(env_file: Path | None) -> None:

@@ -2,6 +2,7 @@
 
 import hmac
 import secrets
+from datetime import datetime, timedelta
 
 from shared.core.errors import Unauthenticated
 from shared.identity.keys import ApiKey, digest_of
@@ -47,3 +48,8 @@ async def signed_in_keys(pool: Pool, tokens: list[str]) -> list[int | None]:
 
 async def sign_out(pool: Pool, token: str) -> None:
     await pool.execute("DELETE FROM console_sessions WHERE digest = $1", digest_of(token))
+
+
+async def end_sessions_from_before(pool: Pool, moment: datetime) -> None:
+    """A restore brings back sessions that were signed out of."""
+    await pool.execute("DELETE FROM console_sessions WHERE expires_at <= $1", moment + timedelta(seconds=LIFETIME_S))

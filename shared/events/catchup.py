@@ -76,6 +76,17 @@ async def read_page(runtime: Runtime, reading: Pass) -> Pass:
     return replace(reading, reached=reading.since, done=True)
 
 
+async def count_unknown(runtime: Runtime, reading: Pass) -> int:
+    """How many events the pass would find new. This applies none."""
+    count, after, has_more = 0, None, True
+    while has_more:
+        events, has_more = await runtime.gateway.events(reading.since, reading.until, after)
+        if not (ids := [read_envelope(body)[0] for body, _ in events]):
+            break
+        count, after = count + len(set(ids) - await known_ids(runtime.pool, set(ids))), ids[-1]
+    return count
+
+
 async def continue_scheduled_pass(runtime: Runtime) -> bool:
     """Read one page, and store the progress so that any worker can continue. True if there is more."""
     if stored := await runtime.pool.fetchval("SELECT catch_up_pass FROM installation"):
