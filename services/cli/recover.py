@@ -19,6 +19,7 @@ _UNNOTICED = "creditd saw no sign of a loss, but it can miss one of under a seco
 _FOR_THE_APP = """\
 Only your app knows the rest. Send again what it sent from {since} on:
   - spends, holds, captures, undos and grants, under their first idempotency keys, so that none is doubled
+    (a hold or a spend that was lost gets a new id, which its capture or undo must name)
   - members that were added or given billing, customers that were linked, and accounts that were reopened
   - keys that were revoked, members that were removed and accounts that were closed, if Redis was lost or down too
 Do again what operators did since then, as their log is lost too: API keys that were made, and `creditd setup`.
@@ -69,6 +70,6 @@ def _print(report: Recovery, *, dry_run: bool) -> None:
     ):
         click.echo(f"  - {printable(line)}")
     click.echo("The audit found differences: run `creditd audit`." if report.differences else "The audit is clean.")
-    click.echo(_FOR_THE_APP.format(since=since))
+    click.echo(_FOR_THE_APP.format(since=format_time(report.resend_from)))
     for line in report.unfinished:
         click.echo(f"Not finished: {printable(line)}", err=True)

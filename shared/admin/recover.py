@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Awaitable, Iterable
-from datetime import datetime
+from datetime import datetime, timedelta
 
 from msgspec import Struct, field
 from msgspec.structs import replace
@@ -16,18 +16,20 @@ from shared.flows.revocations import repair_for, rule_change
 from shared.flows.topups.checking import compare_with_stripe, follow_stripe
 from shared.gateway.pace import paced
 from shared.postgres.isolation import Stalled
-from shared.recovery.journal import AccountClosed, MemberDemoted, Revocation
+from shared.recovery.journal import AccountClosed, Revocation
 from shared.recovery.marks import compare_marks, save_marks
 from shared.runtime import Runtime
 from shared.topups.store import accounts_with_consent, find_rule
 
 _RULES_AT_ONCE = 5
+_IN_FLIGHT = timedelta(minutes=1)  # a request that was sent this long before the loss may have committed after it
 
 
 class Recovery(Struct):
     """What was done, or in a dry run what would be."""
 
     lost_since: datetime
+    resend_from: datetime
     grants_until: datetime  # when credits expire that would have expired before
     is_noticed: bool  # False: there is no sign of a loss, and nobody has named its time
     repairs: list[str] = field(default_factory=list)
@@ -51,7 +53,8 @@ async def recover(runtime: Runtime, since: datetime | None = None, *, dry_run: b
         await save_marks(runtime.pool, stored, loss)
         await runtime.keep_mark()
     recovered_at, is_noticed = loss.recovered_at or now, bool(since) or loss.noticed_at == seen.noticed_at
-    report = Recovery(since or loss.lost_since or now, recovered_at + GRACE, is_noticed)
+    lost_since = since or loss.lost_since or now
+    report = Recovery(lost_since, lost_since - _IN_FLIGHT, recovered_at + GRACE, is_noticed)
     run = _Run(runtime, report, dry_run)
 
     # One mark earlier, as Redis gets each mark a moment after Postgres.
@@ -79,10 +82,9 @@ class _Run(Struct):
     dry_run: bool
 
     async def revoke_again(self, revoked: Iterable[Revocation]) -> None:
-        # Demotions go last: changing a member would strike their removal from the journal.
-        for revocation in sorted(revoked, key=lambda each: isinstance(each, MemberDemoted)):
+        for revocation in revoked:
             if repair := await repair_for(self.runtime, revocation):
-                self.report.repairs.append(repair.what)
+                self._note(repair.what)
                 if not self.dry_run:
                     await self._try(repair.what, repair.make())
 
@@ -114,8 +116,7 @@ class _Run(Struct):
             self.report.top_ups += len(found.forgotten)
             if found.record:
                 is_lowered = bool(found.record.terms) and found.record.session == rule.consent.session
-                if (what := rule_change(account, is_lowered=is_lowered)) not in self.report.repairs:
-                    self.report.repairs.append(what)
+                self._note(rule_change(account, is_lowered=is_lowered))
             if not self.dry_run:
                 await follow_stripe(self.runtime, rule, found)
 
@@ -125,6 +126,10 @@ class _Run(Struct):
             self.report.grants += len(grants)
             if not (self.dry_run or await prolong_grants(self.runtime, grants, until)):
                 self.report.unfinished.append("Some grants got no more time, as their accounts are locked.")
+
+    def _note(self, repair: str) -> None:
+        if repair not in self.report.repairs:  # a dry run finds a rule's change both in the journal and at Stripe
+            self.report.repairs.append(repair)
 
     async def _try(self, what: str, work: Awaitable[object]) -> None:
         """One account's trouble stops no other's repair."""

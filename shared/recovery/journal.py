@@ -72,7 +72,10 @@ class Journal:
         await self._write(self._redis.zrem(self._keys[0], *map(msgspec.json.encode, revocations)))
 
     async def since(self, mark: int) -> list[Revocation]:
-        return [_decode(entry) for entry in await self._redis.zrangebyscore(self._keys[0], mark, "+inf")]
+        """Oldest first. A member's removal stands for their demotion too."""
+        found = [_decode(entry) for entry in await self._redis.zrangebyscore(self._keys[0], mark, "+inf")]
+        implied = {MemberDemoted(each.org_id, each.user_id) for each in found if isinstance(each, MemberRemoved)}
+        return [each for each in found if each not in implied]
 
     async def _write(self, command: Awaitable[object]) -> None:
         try:
