@@ -88,3 +88,22 @@ groups:
         labels: { severity: ticket }
         annotations:
           summary: Stripe keeps failing the calls for top-ups. Run `creditd doctor`.
+
+      - alert: CreditdTopUpsRefused
+        expr: max(creditd_refused_top_ups) > 0
+        for: 5m
+        labels: { severity: page }
+        annotations:
+          summary: Stripe refuses top-ups for a reason that only you can mend. `creditd doctor` names it.
+
+      - alert: CreditdStripeTasksOverdue
+        expr: max(creditd_overdue_stripe_tasks) > 0
+        labels: { severity: ticket }
+        annotations:
+          summary: A closing or a change of consent has not reached Stripe. Run `creditd doctor`.
+
+      - alert: CreditdLostWrites
+        expr: max(creditd_lost_writes) == 1
+        labels: { severity: page }
+        annotations:
+          summary: Postgres has lost writes, and no top-up is charged. Run `creditd recover`.

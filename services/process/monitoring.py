@@ -17,9 +17,11 @@ from shared.inbox.queue import Queue
 from shared.inbox.store import count_unsettled
 from shared.notifications import store as outbox
 from shared.postgres.database import postgres_is_read_only
+from shared.recovery.marks import read_marks
+from shared.recovery.tasks import count_overdue
 from shared.redis.client import redis_is_read_only
 from shared.runtime import Runtime
-from shared.topups.store import count_stalled
+from shared.topups.store import count_stalled, read_refusals
 
 
 async def _read_only(redis: Redis, runtime: Runtime | None) -> dict[str, bool | None]:
@@ -56,18 +58,22 @@ def metrics_route(redis: Redis, runtime: Runtime | None) -> Route:
         metrics.BACKLOG_BYTES.set(backlog.bytes)
         metrics.BACKLOG_AGE_SECONDS.set(backlog.oldest_age_s)
 
-    async def read_inbox() -> None:
+    async def read_postgres() -> None:
         assert runtime is not None
+        metrics.LOST_WRITES.set((await read_marks(runtime.pool)).is_halted)
         for status, count in (await count_unsettled(runtime.pool)).items():
             metrics.UNSETTLED_EVENTS.labels(status).set(count)
         metrics.LATE_PAYMENTS.set(await count_late_payments(runtime.pool))
         metrics.STALLED_TOP_UPS.set(await count_stalled(runtime.pool))
+        refused, _ = await read_refusals(runtime.pool)
+        metrics.REFUSED_TOP_UPS.set(refused)
+        metrics.OVERDUE_STRIPE_TASKS.set(await count_overdue(runtime.pool, runtime.clock.now()))
         unsent = await outbox.read_backlog(runtime.pool)
         metrics.UNSENT_NOTIFICATIONS.labels("pending").set(unsent.pending)
         metrics.UNSENT_NOTIFICATIONS.labels("failed").set(unsent.failed)
         metrics.UNSENT_AGE_SECONDS.set(unsent.oldest_s)
 
-    readers: dict[str, Probe] = {"redis": read_backlog} | ({"postgres": read_inbox} if runtime else {})
+    readers: dict[str, Probe] = {"redis": read_backlog} | ({"postgres": read_postgres} if runtime else {})
 
     async def scrape(_request: Request) -> Response:
         """If a store is down, its gauges keep their last values and `creditd_dependency_up` is 0."""

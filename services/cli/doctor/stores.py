@@ -7,6 +7,7 @@ import asyncpg
 from redis.exceptions import ResponseError
 
 from services.cli.doctor.finding import Finding, compare_clock
+from services.cli.doctor.recovery import check_recovery
 from services.cli.doctor.unattended import check_backlogs
 from shared.config.settings import CoreSettings
 from shared.core.errors import ConfigError
@@ -50,7 +51,8 @@ async def check_postgres(settings: CoreSettings) -> AsyncIterator[Finding]:
             for name in ("fsync", "synchronous_commit"):
                 if await pool.fetchval(f"SHOW {name}") == "off":
                     yield Finding("fail", f"Postgres has {name} off, so a crash can lose credits.", f"Set {name} = on.")
-            yield compare_clock("Postgres", await pool.fetchval("SELECT now()"))
+            now = await pool.fetchval("SELECT now()")
+            yield compare_clock("Postgres", now)
             fix = "Run `creditd migrate`."
             await require_schema(pool)
             yield Finding("ok", "Postgres has every migration.")
@@ -66,8 +68,9 @@ async def check_postgres(settings: CoreSettings) -> AsyncIterator[Finding]:
             yield Finding("ok", f"The Stripe key's mode ({mode}) suits the database.")
             if dead := (await count_unsettled(pool))["dead"]:
                 yield Finding("warn", f"Dead events: {dead}.", "See `creditd events list --status dead`, then replay.")
-            async for finding in check_backlogs(pool):
-                yield finding
+            for check in (check_recovery(settings, pool, now), check_backlogs(pool)):
+                async for finding in check:
+                    yield finding
     except ConfigError as error:
         yield Finding("fail", str(error), fix)
     except (asyncpg.ReadOnlySQLTransactionError, asyncpg.TargetServerAttributeNotMatched):

@@ -8,7 +8,7 @@ from shared.core.clock import format_time
 from shared.notifications.endpoint import send_test
 from shared.notifications.store import read_backlog
 from shared.postgres.pool import Pool
-from shared.topups.store import count_stalled
+from shared.topups.store import count_stalled, read_refusals
 
 _LATE_S = 600
 
@@ -34,6 +34,10 @@ async def check_backlogs(pool: Pool) -> AsyncIterator[Finding]:
     if unsent.failed:
         fix = "Run `creditd notifications replay --failed`."
         yield Finding("warn", f"Notifications that were given up: {unsent.failed}.", fix)
+    refused, reason = await read_refusals(pool)
+    if refused:
+        fix = "Put right what Stripe's message names. The rules stay on, and each top-up is tried again within an hour."
+        yield Finding("fail", f"Top-ups that Stripe refuses for a reason of yours: {refused}. {reason}", fix)
     if stalled := await count_stalled(pool):
         fix = "See `top-up put off` in the workers' logs. A restricted key must write invoices, and read SetupIntents."
         yield Finding("warn", f"Top-ups that Stripe keeps failing: {stalled}.", fix)
