@@ -21,6 +21,7 @@ from shared.core.errors import Forbidden
 from shared.core.fair_share import FairShare
 from shared.core.text import storable
 from shared.postgres.idempotency import IdempotencyKey
+from shared.recovery.marks import LOST_WRITES
 from shared.runtime import Runtime
 
 _MAX_FORM_BYTES = 16 * 1024
@@ -38,7 +39,7 @@ _HEADERS = {
 _templates = Environment(
     loader=PackageLoader("services.console"), autoescape=True, undefined=StrictUndefined, trim_blocks=True
 )
-_templates.globals.update(link=link, dashboard_link=dashboard_link)
+_templates.globals.update(link=link, dashboard_link=dashboard_link, LOST_WRITES=LOST_WRITES)
 _templates.filters.update(FILTERS)
 
 
@@ -88,6 +89,7 @@ class Visit:
             "once": uuid4().hex,  # a form's idempotency key, so that a second click does nothing
             "sent": {name: self.field(name) for name in self.form},
             "signed_in": self.key_id is not None,
+            "is_halted": bool(self.runtime.marks and self.runtime.marks.is_halted),
             "livemode": self.runtime.settings.livemode,
             "section": template,
         }

@@ -1,4 +1,4 @@
-"""How the console's templates write amounts, times and links."""
+"""How the console's templates write amounts, times, links and codes."""
 
 from datetime import UTC, datetime
 from urllib.parse import quote, urlencode
@@ -12,6 +12,16 @@ ROOT = "/console"
 
 _DASHBOARD = "https://dashboard.stripe.com"
 _SECTIONS = {"cus": "customers", "pi": "payments", "sub": "subscriptions", "in": "invoices", "evt": "events"}
+_ACTIONS = {"recover": "Recover from lost writes"}
+_REASONS = {
+    "consent_ended": "Stripe's record shows that the consent has ended. The customer must agree again",
+    "monthly_cap": "the month's cap is reached",
+}
+_STEPS = {
+    "closing": "Cancel its subscriptions and checkouts, and void its open invoices",
+    "consent": "Record that a consent to top-ups has ended, or allows less",
+    "top_up": "Stop a top-up that had begun. Its charge may still go through",
+}
 
 
 def link(path: str = "", **query: object) -> str:
@@ -34,6 +44,9 @@ def _made_at(entry_id: UUID) -> datetime:
 
 
 FILTERS = {
+    "action": lambda action: _ACTIONS.get(action, action.replace("_", " ").capitalize()),
+    "reason": lambda reason: _REASONS.get(reason, reason.replace("_", " ")),
+    "step": lambda kind: _STEPS.get(kind, kind),
     "credits": _grouped,
     "from_unix": from_unix,
     "made_at": _made_at,

@@ -70,6 +70,12 @@ async def page_of_accounts(
     return await find_accounts(pool, [row[0] for row in ids])
 
 
+async def being_closed(pool: Pool, accounts: list[str]) -> set[str]:
+    """Those of the accounts whose closing is not finished at Stripe."""
+    query = "SELECT account FROM stripe_tasks WHERE account = ANY($1) AND kind = 'closing'"
+    return {row[0] for row in await pool.fetch(query, accounts)}
+
+
 async def intents_by_payment(pool: Pool, payments: list[str]) -> dict[str, str]:
     return {
         row[0]: row[1]

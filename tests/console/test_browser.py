@@ -1,9 +1,11 @@
 """The console and the demo shop in a real browser, against `creditd dev`."""
 
+import asyncio
 import os
 import shutil
 from contextlib import contextmanager
 
+import asyncpg
 import httpx2
 import pytest
 from playwright.sync_api import expect, sync_playwright
@@ -11,6 +13,7 @@ from playwright.sync_api import expect, sync_playwright
 from services.receiver.webhook import WEBHOOK_PATH
 from services.sandbox import encode, sign
 from shared.config.environment import read_environment
+from shared.recovery.marks import LOST_WRITES
 from tests.support.billing import bearer
 from tests.support.dev import dev_server
 from tests.support.stores import wait_until
@@ -190,6 +193,58 @@ def test_in_the_console_enter_asks_before_a_slip_and_no_balance_wraps_on_a_phone
             page.get_by_role("link", name=section, exact=True).click()
             assert_plain_text_that_fits_a_phone(page)
         expect(page.locator("tbody tr").first).to_contain_text("Close")
+
+
+def test_in_the_console_a_closing_that_stripe_fails_outlasts_a_lost_answer_a_double_click_and_back(tmp_path):
+    def lose_the_answer(route):
+        route.fetch(max_redirects=0)
+        route.abort()
+
+    with dev_server(tmp_path) as dev, browsing(dev) as page:
+        page.goto("/")
+        page.get_by_role("button", name="$4.99 a month").click()
+        page.locator("button.primary").click()
+        expect(page.get_by_text("Starter (active)")).to_be_visible()
+        assert page.request.post("/sandbox/control/fail_next", data={"count": 999, "path": "/v1/subscriptions"}).ok
+        sign_in(page, dev)
+        page.goto("/console/account?id=user:demo")
+        page.get_by_role("button", name="Close this account…").click()
+        page.route("**/console/close?*", lose_the_answer, times=1)
+        with page.expect_event("load"):
+            page.get_by_role("button", name="Close account").click()
+
+        unfinished = page.get_by_text("Closing this account is not finished at Stripe.")
+        page.goto("/console/account?id=user:demo")
+        expect(unfinished).to_be_visible()
+        page.get_by_role("button", name="Close it again…").click()
+        page.get_by_role("button", name="Close account").dblclick()
+        expect(unfinished).to_be_visible()
+        expect(page.get_by_text("The sandbox was told to fail")).to_be_visible()
+        assert_plain_text_that_fits_a_phone(page)
+        page.go_back()
+        expect(page.get_by_text("It is closed in creditd, but not yet at Stripe.")).to_be_visible()
+
+        page.get_by_role("link", name="Overview").click()
+        expect(page.get_by_role("heading", name="Steps at Stripe that have failed")).to_be_visible()
+        assert_plain_text_that_fits_a_phone(page)
+        page.get_by_role("link", name="user:demo").click()
+        expect(unfinished).to_be_visible()
+
+
+def test_in_the_console_lost_writes_are_the_first_thing_on_a_phone(tmp_path):
+    async def lose_writes(url):
+        connection = await asyncpg.connect(url)
+        await connection.execute("UPDATE installation SET write_mark = 0")
+        await connection.close()
+
+    with dev_server(tmp_path) as dev:
+        asyncio.run(lose_writes(read_environment(dev.folder / ".creditd/env")["DATABASE_URL"]))
+        with browsing(dev) as page:
+            sign_in(page, dev)
+            wait_until(lambda: LOST_WRITES in page.reload().text())
+            assert_plain_text_that_fits_a_phone(page)
+            expect(page.get_by_role("alert")).to_be_in_viewport()
+            expect(page.get_by_role("alert")).to_contain_text("Run creditd recover.")
 
 
 def test_on_a_phone_the_reference_keeps_its_navigation_in_reach_and_links_open_what_they_name(dev):

@@ -38,6 +38,7 @@ def console_routes(runtime: Runtime, key_prefix: str = "cdk_") -> list[BaseRoute
         page("GET", "/account", _with_slot(account)),
         page("POST", "/account", grant),
         page("POST", "/undo", undo),
+        page("GET", "/close", close),  # only asks, as it has no form. The browser can go back to it
         page("POST", "/close", close),
         page("POST", "/reopen", reopen),
         page("POST", "/check-payment", check_payment),

@@ -17,6 +17,7 @@ from shared.ledger.commands import GrantCredits, UndoSpend
 from shared.ledger.model import Account, Cause
 from shared.ledger.reads import find_spend
 from shared.payments.customers import find_customer
+from shared.recovery.tasks import pending_for
 from shared.subscriptions.model import ENDED
 from shared.subscriptions.store import subscriptions_of
 
@@ -91,12 +92,20 @@ async def close(visit: Visit) -> Response:
     if not visit.is_confirmed:
         running = [each for each in await subscriptions_of(runtime.pool, account_id) if each.state.status not in ENDED]
         found = await runtime.ledger.account(account_id)
-        return visit.page("confirm_close", account=found, running=running, is_unknown=await _is_unknown(visit, found))
+        is_unknown, pending = await _is_unknown(visit, found), await pending_for(runtime.pool, account_id)
+        return visit.page("confirm_close", account=found, running=running, is_unknown=is_unknown, pending=pending)
     try:
         await actions.close_account(visit.operator, runtime, account_id)
     except Problem as refusal:
-        return await account(visit, refusal)
+        if not await _is_left_to_a_worker(visit, account_id):
+            return await account(visit, refusal)
     return redirect("/account", id=account_id)
+
+
+async def _is_left_to_a_worker(visit: Visit, account_id: str) -> bool:
+    """If so, the account's own page says what is pending and why, and reloading that closes nothing again."""
+    is_closed = (await visit.runtime.ledger.account(account_id)).closed_at is not None
+    return is_closed and "closing" in await pending_for(visit.runtime.pool, account_id)
 
 
 async def reopen(visit: Visit) -> Response:

@@ -4,7 +4,7 @@ from starlette.responses import Response
 
 from services.console.inputs import read_choice, read_page
 from services.console.visit import Visit, redirect
-from shared.admin.lookup import ORDERS, has_reference, page_of_accounts, search_accounts
+from shared.admin.lookup import ORDERS, being_closed, has_reference, page_of_accounts, search_accounts
 
 _MOST_FOUND = 1000
 
@@ -16,10 +16,12 @@ async def accounts(visit: Visit) -> Response:
         is_reference = not found[0].partition(":")[2].startswith(text) and await has_reference(pool, found[0], text)
         return redirect("/account", id=found[0], reference=text if is_reference else None)
     order = read_choice(visit.query("sort"), tuple(ORDERS)) or "account"
+    listed = await page_of_accounts(pool, found, order, limit=page.limit, offset=page.offset)
     return visit.page(
         "accounts",
         q=text,
-        accounts=await page_of_accounts(pool, found, order, limit=page.limit, offset=page.offset),
+        accounts=listed,
+        closing=await being_closed(pool, [each.id for each in listed]),
         page=page,
         order=order,
         orders=ORDERS,

@@ -1,5 +1,6 @@
 """One account, with all that support may be asked about."""
 
+from contextlib import suppress
 from uuid import UUID
 
 from starlette.responses import Response
@@ -8,7 +9,8 @@ from services.console.inputs import PAGE_SIZE, read_account, read_id
 from services.console.visit import Visit
 from shared.admin.log import list_lines
 from shared.admin.lookup import intents_by_payment, reversals_by_payment, undone_of
-from shared.core.errors import Problem
+from shared.core.errors import NotFound, Problem
+from shared.flows.topups.consent import RuleStatus, read_rule
 from shared.identity.accounts import list_members, memberships_of, org_id_of
 from shared.identity.keys import keys_by_id
 from shared.inbox import store as inbox
@@ -18,8 +20,10 @@ from shared.payments.customers import find_customer
 from shared.payments.emails import emails_of
 from shared.payments.store import list_payments
 from shared.postgres.pool import Pool
+from shared.recovery.tasks import pending_for, tasks_of
+from shared.runtime import Runtime
 from shared.subscriptions.store import list_invoices, subscriptions_of
-from shared.topups.store import count_this_month, find_rule
+from shared.topups.store import find_top_up
 
 _RECENT = 20
 _FEW = 5
@@ -37,8 +41,10 @@ async def account(visit: Visit, refusal: Problem | None = None) -> Response:
         unsettled=await inbox.unsettled_of(pool, account_id, limit=_RECENT),
         grants=await list_open_grants(pool, account_id, limit=_RECENT),
         holds=await list_active_holds(pool, account_id, limit=_RECENT),
-        rule=await find_rule(pool, account_id),
-        top_ups=await count_this_month(pool, account_id, visit.runtime.clock.now()),
+        pending=await pending_for(pool, account_id),
+        tasks=await tasks_of(pool, account_id),
+        rule_status=await _rule_status(visit.runtime, account_id),
+        top_up=await find_top_up(pool, account_id),
         notifications=await notifications_of(pool, account_id, limit=_FEW),
         lines=await list_lines(pool, account=account_id, limit=_FEW),
         recent=_RECENT,
@@ -49,6 +55,12 @@ async def account(visit: Visit, refusal: Problem | None = None) -> Response:
         **await _team(pool, account_id),
         **await _ledger(pool, account_id, before, visit.query("reference").strip() or None),
     )
+
+
+async def _rule_status(runtime: Runtime, account_id: str) -> RuleStatus | None:
+    with suppress(NotFound):
+        return await read_rule(runtime, account_id)
+    return None
 
 
 async def _billing(pool: Pool, account_id: str) -> dict[str, object]:

@@ -11,16 +11,20 @@ from shared.flows.closing import late_payments
 from shared.inbox import store as inbox
 from shared.inbox.queue import Queue
 from shared.notifications.store import read_backlog
+from shared.recovery.tasks import count_overdue, oldest_tasks
 from shared.redis.client import REDIS_ERRORS
 from shared.reports.report import MoneyReport, money_report
+from shared.topups.store import read_refusals
 
 _MOST_LATE = 20
+_MOST_FAILING = 10
 
 
 async def overview(visit: Visit) -> Response:
     pool, backlog = visit.runtime.pool, None
     with suppress(*REDIS_ERRORS):
         backlog = await Queue(visit.runtime.redis).backlog()
+    refused, refusal = await read_refusals(pool)
     return visit.page(
         "overview",
         business=await visit.console.business.read(),
@@ -30,6 +34,11 @@ async def overview(visit: Visit) -> Response:
         unsent=await read_backlog(pool),
         charts=await daily_charts(pool, visit.runtime.clock.now().date()),
         late=await late_payments(pool, limit=_MOST_LATE),
+        refused=refused,
+        refusal=refusal,
+        failing=await oldest_tasks(pool, limit=_MOST_FAILING),
+        most_failing=_MOST_FAILING,
+        overdue=await count_overdue(pool, visit.runtime.clock.now()),
         dead=await inbox.list_events(pool, "dead", limit=5),
     )
 
