@@ -1,8 +1,10 @@
 """Both Python clients against a real server, behind a proxy that drops most connections."""
 
 import asyncio
+import json
 import pickle
 from contextlib import asynccontextmanager, nullcontext
+from datetime import timedelta
 from decimal import Decimal
 
 import httpx2
@@ -11,9 +13,11 @@ import pytest
 
 import creditd_client as client
 from creditd_client import AsyncCreditd, Creditd, call, verify_notification
+from creditd_client.models import Unfinished
 from shared.flows.notifications import warn_of_expiries
 from tests.support.backend import NOWHERE, SECRET, open_backend
 from tests.support.billing import DAY
+from tests.support.top_ups import RULE, Topper
 from tests.support.world import eventually
 
 USER = {"user_id": "u1"}
@@ -90,6 +94,35 @@ async def test_every_call_counts_once_and_keeps_credits_exact(world, connect, pr
     assert ((await creditd.top_up(**USER)).below, await creditd.end_top_up(**USER)) == (Decimal("2.5"), None)
     assert (await world.balance(), await world.pool.fetchval("SELECT count(*) FROM payments")) == ("1298.8", 3)
     assert proxy.dropped > 60
+
+
+@pytest.mark.catalog("[top_up]")
+async def test_a_rule_shows_its_problem_and_its_end_names_what_stripe_has_yet_to_do(world, connect):
+    creditd, ann = connect(), Topper(world)
+    await ann.save_card((await creditd.set_top_up(**USER, **RULE, when_short=True)).url)
+    ann.set_card("insufficient_funds")
+    await ann.spend(60)
+    await ann.work()
+    rule = await creditd.top_up(**USER)
+    assert (rule.when_short, rule.pending, rule.problem.reason) == (True, [], "insufficient_funds")
+    assert rule.problem.next_try_at == world.clock.now() + timedelta(hours=1)
+
+    world.stripe.fail_next(999, 400)
+    assert await creditd.end_top_up(**USER) == Unfinished(["consent", "top_up"])
+    world.stripe.failures.clear()
+    assert await creditd.end_top_up(**USER) is None
+
+
+def test_a_rule_is_set_on_a_server_that_knows_nothing_of_when_short():
+    sent = []
+
+    def older_server(request):
+        sent.append(json.loads(request.content))
+        return httpx2.Response(200, json=RULE | {"used_this_month": 0, "status": "active", "reason": None, "url": None})
+
+    with Creditd("http://127.0.0.1", "key", transport=httpx2.MockTransport(older_server)) as creditd:
+        rule = creditd.set_top_up(**USER, **RULE, when_short=False)
+    assert (sent, rule.when_short, rule.problem, rule.pending) == ([RULE], False, None, [])
 
 
 async def test_errors_are_typed(world, connect):

@@ -26,6 +26,7 @@ SAMPLES = {
     **dict.fromkeys(("limit", "expires_in", "quantity", "credits", "wait", "max_per_month"), 5),
     "units": {"tokens": "1.5"},
     "overdraw": True,
+    "when_short": True,
     "first": date.min,
     "last": date.max,
     "kind": "bonus",

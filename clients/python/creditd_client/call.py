@@ -53,6 +53,9 @@ class Call(Generic[T]):
         if not answer.is_success:
             raise refusal(answer, self.key)
         try:
+            if answer.status_code == 202:
+                pending = answer.headers.get("Creditd-Pending", "").replace(",", " ").split()
+                return msgspec.convert({"pending": pending}, self.answer)
             return msgspec.json.decode(answer.content or b"null", type=self.answer)
         except msgspec.DecodeError as error:
             problem = ItemError(answer.status_code, "unexpected_answer", f"The answer is not creditd's: {error}.")

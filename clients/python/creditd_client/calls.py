@@ -7,8 +7,7 @@ idempotency key: give your job's id, so that even a repeat after a crash counts 
 from collections.abc import Iterable, Mapping
 from datetime import date
 from decimal import Decimal
-from types import NoneType
-from typing import Literal, Required, TypedDict
+from typing import Literal, Required, TypedDict, cast
 from urllib.parse import quote
 from uuid import uuid4
 
@@ -253,9 +252,12 @@ def set_top_up(
     success_url: str | None = None,
     cancel_url: str | None = None,
     email: str | None = None,
+    when_short: bool = False,
 ) -> Call[models.TopUpRule]:
+    """With `when_short`, a spend or hold that is refused above `below` also tops up, if one pack would cover it."""
     terms = {"pack_id": pack_id, "below": below, "max_per_month": max_per_month}
-    body = terms | {"success_url": success_url, "cancel_url": cancel_url, "email": email}
+    short = {"when_short": when_short or None}  # an older server refuses the field
+    body = terms | short | {"success_url": success_url, "cancel_url": cancel_url, "email": email}
     return Call("PUT", f"{_CREDITS}/top-up", models.TopUpRule, _whose(user_id, org_id), body)
 
 
@@ -263,8 +265,10 @@ def top_up(*, user_id: Id | None = None, org_id: Id | None = None) -> Call[model
     return Call("GET", f"{_CREDITS}/top-up", models.TopUpRule, _whose(user_id, org_id))
 
 
-def end_top_up(*, user_id: Id | None = None, org_id: Id | None = None) -> Call[None]:
-    return Call("DELETE", f"{_CREDITS}/top-up", NoneType, _whose(user_id, org_id))
+def end_top_up(*, user_id: Id | None = None, org_id: Id | None = None) -> Call[models.Unfinished | None]:
+    """None once all is done at Stripe too. The call may be repeated until then."""
+    answer = cast("type[models.Unfinished | None]", models.Unfinished | None)
+    return Call("DELETE", f"{_CREDITS}/top-up", answer, _whose(user_id, org_id))
 
 
 def _whose(user_id: Id | None, org_id: Id | None) -> dict[str, object]:

@@ -164,7 +164,17 @@ class Portal(Struct):
     url: str
 
 
+class TopUpProblem(Struct):
+    """Why an active rule is charging nothing at present. At `url` the customer can pay with another card."""
+
+    reason: str
+    url: str | None
+    next_try_at: datetime | None
+
+
 class TopUpRule(Struct):
+    """With the `reason` `consent_ended`, Stripe's record no longer has the consent. Set the rule again to ask anew."""
+
     pack_id: str
     below: Decimal
     max_per_month: int
@@ -172,3 +182,16 @@ class TopUpRule(Struct):
     status: str  # needs_card, active or paused
     reason: str | None
     url: str | None
+    when_short: bool = False
+    problem: TopUpProblem | None = None
+    pending: list[str] = []  # as in `Unfinished`
+
+
+class Unfinished(Struct):
+    """The call took effect in creditd, and a worker has yet to do these at Stripe.
+
+    `top_up`: a charge had begun, and may still go through. `consent`: Stripe's record of the consent is not up to date.
+    `closing`: the account may still be billed.
+    """
+
+    pending: list[str]

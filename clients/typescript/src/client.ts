@@ -139,14 +139,16 @@ export class Creditd {
   // Automatic top-up
 
   setTopUp(choices: For<api.TopUpChoices>, options?: CallOptions): Promise<api.TopUpRule> {
-    return this.#sendFor("PUT", `${CREDITS}/top-up`, choices, options);
+    const { when_short, ...terms } = choices; // an older server refuses that field
+    return this.#sendFor("PUT", `${CREDITS}/top-up`, when_short ? choices : terms, options);
   }
 
   topUp(query: api.Account, options?: CallOptions): Promise<api.TopUpRule> {
     return this.#get(`${CREDITS}/top-up`, query, options);
   }
 
-  endTopUp(account: api.Account, options?: CallOptions): Promise<void> {
+  /** Undefined once all is done at Stripe too. The call may be repeated until then. */
+  endTopUp(account: api.Account, options?: CallOptions): Promise<api.Unfinished | undefined> {
     return this.#sendFor("DELETE", `${CREDITS}/top-up`, account, options);
   }
 

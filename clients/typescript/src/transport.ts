@@ -90,7 +90,7 @@ export class Transport {
     try {
       const response = await (this.#options.fetch ?? fetch)(url, { ...request, signal: controller.signal });
       const text = await response.text();
-      return response.ok ? (response.status === 204 ? undefined : readJson(text)) : refusal(response, text, key);
+      return response.ok ? success(response, text) : refusal(response, text, key);
     } catch (cause) {
       return new errors.Unavailable(
         { status: 0, code: "no_answer", detail: "creditd did not answer." },
@@ -101,6 +101,11 @@ export class Transport {
       signal?.removeEventListener("abort", abort);
     }
   }
+}
+
+function success({ status, headers }: Response, text: string): unknown {
+  if (status === 202) return { pending: headers.get("creditd-pending")?.match(/[^,\s]+/g) ?? [] };
+  return status === 204 ? undefined : readJson(text);
 }
 
 function refusal({ status, headers }: Response, text: string, key: string | undefined): errors.CreditdError {

@@ -92,6 +92,8 @@ export interface TopUpChoices {
   pack_id: string;
   below: Amount;
   max_per_month: number;
+  /** Also top up when a spend or hold is refused above `below`, if one pack would cover it. */
+  when_short?: boolean;
   success_url?: string;
   cancel_url?: string;
   email?: string;
@@ -241,6 +243,29 @@ export interface TopUpRule {
   max_per_month: number;
   used_this_month: number;
   status: "needs_card" | "active" | "paused";
+  /** With `consent_ended`, Stripe's record no longer has the consent. Set the rule again to ask anew. */
   reason: string | null;
   url: string | null;
+  /** An older server sends neither this nor `problem`. */
+  when_short?: boolean;
+  problem?: TopUpProblem | null;
+  pending?: Pending[];
+}
+
+/** Why an active rule is charging nothing at present. At `url` the customer can pay with another card. */
+export interface TopUpProblem {
+  reason: string;
+  url: string | null;
+  next_try_at: string | null;
+}
+
+/**
+ * What a worker has yet to do at Stripe. `top_up`: a charge had begun, and may still go through. `consent`: Stripe's
+ * record of the consent is not up to date. `closing`: the account may still be billed.
+ */
+export type Pending = "top_up" | "consent" | "closing";
+
+/** The call took effect in creditd, but not yet at Stripe. */
+export interface Unfinished {
+  pending: Pending[];
 }

@@ -127,9 +127,25 @@ async function buying(creditd: client.Creditd, user_id: string): Promise<void> {
   await creditd.subscribe({ user_id, plan: "basic", billingCycle: "yearly" });
   same((await creditd.subscription({ user_id })).hasSubscription, false);
   same((await creditd.portal({ user_id })).url.includes("/portal/"), true);
-  await creditd.setTopUp({ user_id, pack_id: "micro", below: "2.5", max_per_month: 3 });
-  same((await creditd.topUp({ user_id })).below, "2.5");
-  same(await creditd.endTopUp({ user_id }), undefined);
+  await creditd.setTopUp({ user_id, pack_id: "micro", below: "2.5", max_per_month: 3, when_short: true });
+  const rule = await creditd.topUp({ user_id });
+  same([rule.below, rule.when_short, rule.problem, rule.pending ?? []], ["2.5", true, null, []]);
+  same((await creditd.endTopUp({ user_id })) === undefined, true);
+}
+
+async function waitingForStripe({ url, apiKey, user_id }: Setting): Promise<void> {
+  const sent: unknown[] = [];
+  const creditd = new client.Creditd(url, apiKey, {
+    fetch: (_url, request) => {
+      sent.push(JSON.parse(request?.body as string));
+      const pending = { status: 202, headers: { "Creditd-Pending": "consent, top_up" } };
+      return Promise.resolve(request?.method === "DELETE" ? new Response("null", pending) : new Response("{}"));
+    },
+  });
+  const terms = { pack_id: "micro", below: 5, max_per_month: 1 };
+  await creditd.setTopUp({ user_id, ...terms, when_short: false });
+  same(sent, [terms]);
+  same(await creditd.endTopUp({ user_id }), { pending: ["consent", "top_up"] });
 }
 
 async function hearing({ secret, deliveries }: Setting): Promise<void> {
@@ -162,5 +178,6 @@ export async function run(setting: Setting): Promise<void> {
   await holding(creditd, setting.user_id);
   await doubting(setting);
   await buying(creditd, setting.user_id);
+  await waitingForStripe(setting);
   await hearing(setting);
 }
