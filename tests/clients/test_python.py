@@ -108,9 +108,10 @@ async def test_a_rule_shows_its_problem_and_its_end_names_what_stripe_has_yet_to
     assert rule.problem.next_try_at == world.clock.now() + timedelta(hours=1)
 
     world.stripe.fail_next(999, 400)
-    assert await creditd.end_top_up(**USER) == Unfinished(["consent", "top_up"])
-    world.stripe.failures.clear()
+    assert await creditd.stop_top_up(**USER) == Unfinished(["consent", "top_up"])
     assert await creditd.end_top_up(**USER) is None
+    world.stripe.failures.clear()
+    assert await creditd.stop_top_up(**USER) is None
 
 
 def test_a_rule_is_set_on_a_server_that_knows_nothing_of_when_short():

@@ -3,6 +3,7 @@
 import random
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from types import NoneType
 from typing import Any, Generic, TypeVar
 
 import httpx2
@@ -53,7 +54,7 @@ class Call(Generic[T]):
         if not answer.is_success:
             raise refusal(answer, self.key)
         try:
-            if answer.status_code == 202:
+            if answer.status_code == 202 and self.answer is not NoneType:
                 pending = answer.headers.get("Creditd-Pending", "").replace(",", " ").split()
                 return msgspec.convert({"pending": pending}, self.answer)
             return msgspec.json.decode(answer.content or b"null", type=self.answer)

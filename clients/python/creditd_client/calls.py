@@ -7,6 +7,7 @@ idempotency key: give your job's id, so that even a repeat after a crash counts 
 from collections.abc import Iterable, Mapping
 from datetime import date
 from decimal import Decimal
+from types import NoneType
 from typing import Literal, Required, TypedDict, cast
 from urllib.parse import quote
 from uuid import uuid4
@@ -265,10 +266,15 @@ def top_up(*, user_id: Id | None = None, org_id: Id | None = None) -> Call[model
     return Call("GET", f"{_CREDITS}/top-up", models.TopUpRule, _whose(user_id, org_id))
 
 
-def end_top_up(*, user_id: Id | None = None, org_id: Id | None = None) -> Call[models.Unfinished | None]:
-    """None once all is done at Stripe too. The call may be repeated until then."""
+def stop_top_up(*, user_id: Id | None = None, org_id: Id | None = None) -> Call[models.Unfinished | None]:
+    """Delete the rule. None once all is done at Stripe too. The call may be repeated until then."""
     answer = cast("type[models.Unfinished | None]", models.Unfinished | None)
     return Call("DELETE", f"{_CREDITS}/top-up", answer, _whose(user_id, org_id))
+
+
+def end_top_up(*, user_id: Id | None = None, org_id: Id | None = None) -> Call[None]:
+    """As `stop_top_up`, but it does not say whether a charge is still under way."""
+    return Call("DELETE", f"{_CREDITS}/top-up", NoneType, _whose(user_id, org_id))
 
 
 def _whose(user_id: Id | None, org_id: Id | None) -> dict[str, object]:

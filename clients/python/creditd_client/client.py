@@ -67,6 +67,7 @@ class Creditd:
     portal = _method(calls.portal)
     set_top_up = _method(calls.set_top_up)
     top_up = _method(calls.top_up)
+    stop_top_up = _method(calls.stop_top_up)
     end_top_up = _method(calls.end_top_up)
     hold = _block(calls.reserve)
     """A block that always ends in a capture or a release. See `Work`."""
@@ -154,6 +155,7 @@ class AsyncCreditd:
     portal = _async_method(calls.portal)
     set_top_up = _async_method(calls.set_top_up)
     top_up = _async_method(calls.top_up)
+    stop_top_up = _async_method(calls.stop_top_up)
     end_top_up = _async_method(calls.end_top_up)
     hold = _async_block(calls.reserve)
     """A block that always ends in a capture or a release. See `Work`."""

@@ -147,9 +147,14 @@ export class Creditd {
     return this.#get(`${CREDITS}/top-up`, query, options);
   }
 
-  /** Undefined once all is done at Stripe too. The call may be repeated until then. */
-  endTopUp(account: api.Account, options?: CallOptions): Promise<api.Unfinished | undefined> {
+  /** Delete the rule. Undefined once all is done at Stripe too. The call may be repeated until then. */
+  stopTopUp(account: api.Account, options?: CallOptions): Promise<api.Unfinished | undefined> {
     return this.#sendFor("DELETE", `${CREDITS}/top-up`, account, options);
+  }
+
+  /** As `stopTopUp`, but it does not say whether a charge is still under way. */
+  async endTopUp(account: api.Account, options?: CallOptions): Promise<void> {
+    await this.stopTopUp(account, options);
   }
 
   async #end(work: OpenWork, hasFailed: boolean): Promise<void> {

@@ -79,7 +79,8 @@ export type Methods = Every<{
   portal: Calls<"portal", "portal">;
   setTopUp: Calls<"setTopUp", "set_top_up">;
   topUp: Calls<"topUp", "read_top_up">;
-  endTopUp: Sends<Parameters<Creditd["endTopUp"]>[0], "end_top_up">; // its answer is made of a header
+  stopTopUp: Sends<Parameters<Creditd["stopTopUp"]>[0], "end_top_up">; // its answer is made of a header
+  endTopUp: Sends<Parameters<Creditd["endTopUp"]>[0], "end_top_up">;
 }>;
 
 // The check itself can fail.

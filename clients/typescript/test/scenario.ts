@@ -130,7 +130,8 @@ async function buying(creditd: client.Creditd, user_id: string): Promise<void> {
   await creditd.setTopUp({ user_id, pack_id: "micro", below: "2.5", max_per_month: 3, when_short: true });
   const rule = await creditd.topUp({ user_id });
   same([rule.below, rule.when_short, rule.problem, rule.pending ?? []], ["2.5", true, null, []]);
-  same((await creditd.endTopUp({ user_id })) === undefined, true);
+  await creditd.endTopUp({ user_id });
+  same((await creditd.stopTopUp({ user_id })) === undefined, true);
 }
 
 async function waitingForStripe({ url, apiKey, user_id }: Setting): Promise<void> {
@@ -145,7 +146,7 @@ async function waitingForStripe({ url, apiKey, user_id }: Setting): Promise<void
   const terms = { pack_id: "micro", below: 5, max_per_month: 1 };
   await creditd.setTopUp({ user_id, ...terms, when_short: false });
   same(sent, [terms]);
-  same(await creditd.endTopUp({ user_id }), { pending: ["consent", "top_up"] });
+  same(await creditd.stopTopUp({ user_id }), { pending: ["consent", "top_up"] });
 }
 
 async function hearing({ secret, deliveries }: Setting): Promise<void> {

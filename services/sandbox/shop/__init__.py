@@ -88,7 +88,9 @@ class Shop:
         return _send_to(rule.url)
 
     async def no_top_up(self, _form: dict[str, Any]) -> Response:
-        await self._creditd.end_top_up(user_id=DEMO_USER)
+        unfinished = await self._creditd.stop_top_up(user_id=DEMO_USER)
+        if unfinished and "top_up" in unfinished.pending:
+            return JSONResponse({"reply": "Top-up is off, but a charge had begun and may still go through."})
         return JSONResponse({})
 
     async def notify(self, request: Request) -> Response:
