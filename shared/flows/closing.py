@@ -3,6 +3,8 @@
 The account is marked closed first. A concurrent checkout then either sees the mark, or is found and expired here.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import datetime
 
 from msgspec import Struct
@@ -161,13 +163,21 @@ async def _cancel_subscriptions(runtime: Runtime, account: str) -> None:
 
 async def _void_invoices(runtime: Runtime, account: str) -> None:
     """Cancelling a subscription leaves its failed renewal open, and the customer could still pay that."""
-    failure = None
+    failures: list[StripeFailed] = []
     for (subscription,) in await runtime.pool.fetch(_SUBSCRIPTIONS, account):
-        try:
+        with _noting(failures):
             for invoice in await runtime.gateway.payable_invoices(subscription):
-                await runtime.gateway.void_invoice(invoice)
-        except StripeFailed as error:
-            if not (isinstance(error, StripeRefused) and error.stripe_code == "resource_missing"):
-                failure = error
-    if failure:
-        raise _StillPayable("busy", f"An invoice can still be paid. {failure.detail}")
+                with _noting(failures):
+                    await runtime.gateway.void_invoice(invoice)
+    if failures:
+        raise _StillPayable("busy", f"An invoice may still be payable. {failures[0].detail}")
+
+
+@contextmanager
+def _noting(failures: list[StripeFailed]) -> Iterator[None]:
+    """Go on after a failure, so that one invoice holds up no other. What Stripe no longer has cannot be paid."""
+    try:
+        yield
+    except StripeFailed as error:
+        if not (isinstance(error, StripeRefused) and error.stripe_code == "resource_missing"):
+            failures.append(error)

@@ -290,6 +290,7 @@ class IssuedTopUp(Struct, frozen=True):
     invoice: str
     status: str
     at: int  # when it was paid, or else issued
+    top_up: str  # the id of the top-up that drafted it
 
 
 class Terms(Struct, frozen=True):

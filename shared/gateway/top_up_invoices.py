@@ -134,7 +134,7 @@ class TopUpInvoices:
             metadata, times = each.metadata or {}, each.status_transitions or shapes.Transitions()
             if each.status != "draft" and TOP_UP_KEY in metadata and self._decoder.is_for(account, metadata):
                 at = times.paid_at or times.finalized_at or each.created or since
-                found.append(IssuedTopUp(each.id, each.status or "", at))
+                found.append(IssuedTopUp(each.id, each.status or "", at, str(metadata[TOP_UP_KEY])))
         return found
 
     async def purchase(self, invoice_id: str, now: int) -> TopUpPayment:

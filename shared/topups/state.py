@@ -146,6 +146,7 @@ class TopUpState:
             if self.rule and self.awaits_customer:
                 self.rule.status, self.rule.reason, self.rule.url = "active", None, None
             self.top_up.counted_at = self.top_up.due_at = self.now
+            self.top_up.not_before = None
 
     def take_dispute(self, opened_at: int) -> None:
         """A dispute of any of the account's payments withdraws consent, unless the consent was given after it."""
@@ -187,7 +188,7 @@ class TopUpState:
             if is_first_failure:
                 self.tell("top_up.failed", top_up.reason, url)
             self.pause(top_up.reason, url)
-        elif rule is None:  # the rule was replaced, and the new one could not queue a top-up while this one was open
+        elif rule is None or top_up.is_stopping:  # the new terms could not queue a top-up while this one was open
             self.book.is_wanting = True
 
     def pause(self, reason: Reason, url: str | None = None) -> None:

@@ -40,6 +40,10 @@ ON CONFLICT (account) WHERE due_at IS NOT NULL DO UPDATE SET short_of = excluded
 WHERE excluded.short_of IS NOT NULL
 """
 
+_SUPERSEDE = """
+DELETE FROM top_ups WHERE account = $1 AND due_at IS NOT NULL AND invoice IS NULL AND ($2 OR id::text = ANY($3))
+"""
+
 _OTHERS = """
 SELECT id, (SELECT count(*) FROM top_ups WHERE account = named.id AND counted_at >= $2 AND due_at IS NULL),
     (SELECT max(counted_at) FROM top_ups WHERE account = named.id AND due_at IS NULL),
@@ -157,12 +161,14 @@ async def unrecorded(reader: Reader, issued: Sequence[IssuedTopUp]) -> list[Issu
     return [each for each in issued if each.invoice not in known]
 
 
-async def record_again(connection: Connection, top_ups: Sequence[TopUp]) -> None:
-    """Store lost top-ups, under their account's lock. An unfinished one replaces any that has no invoice."""
+async def record_again(connection: Connection, top_ups: Sequence[TopUp], former_ids: Sequence[str]) -> None:
+    """Store lost top-ups, under their account's lock. An unfinished one replaces any that has no invoice.
+
+    A backup may have one of them under its former id, from before it had an invoice. That row goes too: its
+    idempotency keys have been used, so Stripe would hand it the old invoice.
+    """
     for top_up in top_ups:
-        if top_up.due_at:
-            query = "DELETE FROM top_ups WHERE account = $1 AND due_at IS NOT NULL AND invoice IS NULL"
-            await connection.execute(query, top_up.account)
+        await connection.execute(_SUPERSEDE, top_up.account, top_up.due_at is not None, former_ids)
         for row in (top_up, replace(top_up, due_at=None)):  # the second is stored if the account has another unfinished
             await connection.execute(f"{_inserting('top_ups', _COLUMNS)} ON CONFLICT DO NOTHING", [row])
 

@@ -2,12 +2,14 @@ import pytest
 
 from shared.flows.closing import count_late_payments
 from shared.flows.payments import checkout
+from shared.flows.tasks import retry_stripe_tasks
 from shared.identity.keys import create_key
 from shared.inbox.delivery import Delivery
 from shared.ledger import unit_of_work
+from shared.recovery.tasks import pending_for
 from tests.api.test_websocket import close_reason, open_socket, receive
 from tests.console.test_console import sign_in
-from tests.support.billing import DAY, bearer
+from tests.support.billing import DAY, HOUR, bearer
 from tests.support.world import copy_of
 
 
@@ -132,6 +134,59 @@ async def test_a_closing_that_stripe_cuts_short_is_finished_by_asking_again(worl
     world.stripe.failures.clear()
     assert (await close(world)).status_code == 200
     assert world.stripe.state.records[running].status == "canceled"
+
+
+async def let_a_worker_try(world):
+    """Returns what is still pending."""
+    world.stripe.advance(HOUR)
+    await retry_stripe_tasks(world.runtime)
+    return await pending_for(world.pool, "user:u1")
+
+
+async def test_a_closing_that_stripe_cuts_short_says_so_and_is_finished_by_a_worker(world):
+    subscription = await world.subscribed()
+    world.stripe.fail_next(100, 500, "/v1/subscriptions")
+    answer = await close(world)
+    assert (answer.status_code, answer.json()["code"]) == (502, "stripe_failed")
+    assert "closed here, but not yet at Stripe" in answer.json()["detail"]
+    assert (await let_a_worker_try(world), world.stripe.retrieve(subscription)["status"]) == (["closing"], "active")
+    world.stripe.failures.clear()
+    assert (await let_a_worker_try(world), world.stripe.retrieve(subscription)["status"]) == ([], "canceled")
+
+
+async def test_reopening_drops_a_cancellation_that_is_pending(world):
+    subscription = await world.subscribed()
+    world.stripe.fail_next(100, 500, "/v1/subscriptions")
+    await close(world)
+    world.stripe.failures.clear()
+    assert "pending" not in (await close(world, "reopen")).json()
+    assert (await let_a_worker_try(world), world.stripe.retrieve(subscription)["status"]) == ([], "active")
+
+
+async def overdue(world, **whose):
+    """The open invoice of a renewal that has failed."""
+    subscription = await world.subscribed(**whose)
+    world.stripe.fail_renewals(subscription, True)
+    await world.renew(subscription)
+    return world.stripe.state.records[world.stripe.retrieve(subscription)["latest_invoice"]]
+
+
+async def test_the_invoice_of_a_failed_renewal_is_voided_and_nobody_elses(world):
+    neighbours, invoice = await overdue(world, account="user:u2"), await overdue(world)
+    assert invoice.status == "open"
+    assert "pending" not in (await close(world)).raise_for_status().json()
+    await world.deliver()
+    assert (invoice.status, neighbours.status, await world.unsettled()) == ("void", "open", [])
+
+
+async def test_an_invoice_that_cannot_be_voided_is_pending_and_holds_up_no_other(world):
+    older = await overdue(world)
+    await world.renew(older.subscription)
+    newer = world.stripe.state.records[world.stripe.retrieve(older.subscription)["latest_invoice"]]
+    world.stripe.fail_next(100, 500, f"/v1/invoices/{newer.id}/void")
+    assert ((await close(world)).json()["pending"], older.status, newer.status) == (["closing"], "void", "open")
+    world.stripe.failures.clear()
+    assert (await let_a_worker_try(world), newer.status) == ([], "void")
 
 
 async def test_an_event_that_is_not_settled_keeps_its_body_until_it_is(world):

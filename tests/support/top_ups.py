@@ -6,6 +6,7 @@ from tests.support.backend import NOWHERE
 from tests.support.billing import bearer, token
 
 PATH = "/api/v1/credits/top-up"
+PAY = "/v1/invoices/*/pay"  # for the sandbox's `fail_next`
 RULE = {"pack_id": "micro", "below": "50", "max_per_month": 3}
 SETTINGS = NOWHERE | {"CREDITD_RATE_LIMIT_PER_MINUTE": "100000"}
 

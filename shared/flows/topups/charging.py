@@ -76,7 +76,7 @@ async def _check_consent(runtime: Runtime, top_up: TopUp) -> Consent | None:
     """The consent that Stripe's record has been checked for. None if there is none, or nothing is to be charged."""
     rule = await find_rule(runtime.pool, top_up.account)
     is_halted = runtime.marks and runtime.marks.is_halted
-    if not (rule and rule.consent and rule.status == "active") or top_up.is_stopping or is_halted:
+    if not (rule and rule.consent and rule.status == "active") or top_up.is_stopping or top_up.reason or is_halted:
         return None
     await follow_stripe(runtime, rule, await compare_with_stripe(runtime, rule, with_history=top_up.invoice is None))
     return rule.consent

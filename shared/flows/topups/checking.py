@@ -5,6 +5,7 @@ Our own tables may be from a backup. They would then lack top-ups, and still hav
 
 from contextlib import suppress
 from datetime import datetime, timedelta
+from functools import partial
 from typing import NamedTuple
 from uuid import uuid4
 
@@ -63,7 +64,8 @@ async def follow_stripe(runtime: Runtime, rule: Rule, found: Differences) -> Non
             invoice = await runtime.gateway.top_up_invoices.read(each.invoice, runtime.clock.unix())
             await settle_now(runtime, FactBatch(invoice.facts, asked=True))
     top_ups = [_as_top_up(rule, each, runtime.catalog, now) for each in found.forgotten]
-    async with locked_state(runtime, rule.account, lambda connection: record_again(connection, top_ups)) as state:
+    record = partial(record_again, top_ups=top_ups, former_ids=[each.top_up for each in found.forgotten])
+    async with locked_state(runtime, rule.account, record) as state:
         if found.record and state.rule and found.consent.is_of(state.rule):
             state.obey(found.record)
     log.warning("Stripe knew more about a top-up rule than Postgres did", account=rule.account, top_ups=len(top_ups))

@@ -70,7 +70,8 @@ async def read_rule(runtime: Runtime, account: str) -> RuleStatus:
         under_way = " A charge that had begun is still being stopped, and may go through." * ("top_up" in pending)
         raise NotFound("no_top_up", f"This account has no top-up rule.{under_way}")
     used, top_up, hindrance = await count_this_month(pool, account, now), await find_top_up(pool, account), None
-    if rule.status == "active" and top_up and top_up.declines and rule.declines and not top_up.is_stopping:
+    is_declined = top_up and top_up.declines and rule.declines and top_up.not_before and not top_up.is_stopping
+    if rule.status == "active" and top_up and is_declined:
         hindrance = Hindrance(top_up.decline or "card_declined", top_up.url, top_up.not_before)
     elif rule.status == "active" and runtime.catalog.top_up and used >= rule.cap(runtime.catalog):
         hindrance = Hindrance("monthly_cap", None, next_month(now))

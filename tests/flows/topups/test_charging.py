@@ -153,7 +153,12 @@ async def test_a_dead_cards_tries_are_counted_across_top_ups(world, ann):
 
 @pytest.mark.parametrize(
     ("card", "reason", "tries"),
-    [("stolen_card", "card_declined", 1), ("expired_card", "expired_card", 1), ("detached", "refused", 0)],
+    [
+        ("stolen_card", "card_declined", 1),
+        ("previously_declined_do_not_retry", "card_declined", 1),
+        ("expired_card", "expired_card", 1),
+        ("detached", "refused", 0),
+    ],
 )
 async def test_a_hard_decline_pauses_at_once_and_another_card_resumes(world, ann, card, reason, tries):
     ann.set_card(card)
@@ -167,7 +172,7 @@ async def test_a_hard_decline_pauses_at_once_and_another_card_resumes(world, ann
     assert (await ann.state(), await world.balance()) == (("active", None), "140")
 
 
-@pytest.mark.parametrize("card", ["authentication_required", "requires_action"])
+@pytest.mark.parametrize("card", ["authentication_required", "authentication_not_handled", "requires_action"])
 async def test_paying_where_one_must_authenticate_grants_and_resumes(world, ann, card, shape):
     ann.set_card(card)
     await ann.spend(60)
@@ -303,3 +308,76 @@ async def test_one_that_waits_is_not_charged_for_a_refund(world, ann):
     await world.deliver()
     await ann.work(HOUR)
     assert (await world.balance(), ann.attempts) == ("20", ["succeeded"])
+
+
+async def test_undoing_a_spend_whose_grant_has_expired_starts_none(world):
+    await world.give(30, expires_in_s=HOUR)
+    payment = world.stripe.buy(100)
+    await world.deliver()
+    await (ann := Topper(world)).agree()
+    spend = await world.spend(30)
+    world.stripe.refund(payment)
+    await world.advance(2 * HOUR)
+    await world.as_service(f"/spends/{spend['id']}/undo", {"user_id": "u1"})
+    await expire_credits(world.runtime)
+    await ann.work()
+    assert ((await world.entries())[-2:], ann.invoices) == ([("consumption", "30"), ("expiration", "-30")], [])
+
+
+async def test_a_decline_shows_as_the_rules_problem_until_it_is_paid(world, ann):
+    ann.set_card("insufficient_funds")
+    await ann.spend(60)
+    await ann.work()
+    rule, url = await ann.rule(), world.stripe.retrieve(ann.invoices[0].id)["hosted_invoice_url"]
+    assert (rule["status"], rule["problem"]) == (
+        "active",
+        {"reason": "insufficient_funds", "url": url, "next_try_at": "2037-01-31T13:00:00Z"},
+    )
+    ann.set_card("generic_decline")
+    await ann.work(HOUR)
+    assert (await ann.rule())["problem"] == {
+        "reason": "card_declined",
+        "url": url,
+        "next_try_at": "2037-02-01T13:00:00Z",
+    }
+    await world.http.post(url)
+    await world.deliver()
+    assert (await ann.rule())["problem"] is None
+
+
+async def test_the_cap_shows_as_the_rules_problem_until_the_month_ends(world, ann):
+    assert (await ann.put(max_per_month=1))["problem"] is None
+    await ann.spend(60)
+    await ann.work()
+    assert (await ann.rule())["problem"] == {
+        "reason": "monthly_cap",
+        "url": None,
+        "next_try_at": "2037-02-01T00:00:00Z",
+    }
+    world.stripe.advance(12 * HOUR)
+    assert (await ann.rule())["problem"] is None
+
+
+async def test_a_top_up_takes_ten_calls_to_stripe(world, ann):
+    await ann.spend(60)
+    world.stripe.requests.clear()
+    await charge_top_ups(world.runtime)
+    assert (await world.balance(), len(world.stripe.requests)) == ("140", 10)
+
+
+@pytest.mark.parametrize("has_begun", [False, True])
+async def test_one_that_a_restore_puts_back_in_the_queue_is_known_by_its_invoice(world, ann, has_begun):
+    await ann.spend(60)
+    world.stripe.fail_next(100 * has_begun, 500, "/v1/setup_intents")
+    if has_begun:
+        await ann.work()
+    world.stripe.failures.clear()
+    await world.pool.execute("UPDATE top_ups SET spent_keys = 0; CREATE TABLE backup AS TABLE top_ups")
+    await ann.work(60)
+    await ann.spend(100)
+    await world.pool.execute("DELETE FROM top_ups; INSERT INTO top_ups TABLE backup")
+    for seconds, charges in ((0, 1), (299, 1), (1, 2)):
+        await ann.spend(1)
+        await ann.work(seconds)
+        assert ann.attempts == ["succeeded"] * charges
+    assert ((await ann.rule())["used_this_month"], await world.balance()) == (2, "137")

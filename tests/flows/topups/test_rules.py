@@ -263,3 +263,23 @@ async def test_no_member_gets_a_link_whose_consent_would_count_as_anothers(world
     await world.as_admin("PUT", "/api/v1/admin/orgs/acme/members/u2", {"billing": True})
     assert (await acme.put())["url"]
     assert (await Topper(world, "u2", "acme").rule())["url"] is None
+
+
+async def test_another_member_cannot_put_back_terms_that_were_lowered(world):
+    for user in ("u1", "u2"):
+        await world.as_admin("PUT", f"/api/v1/admin/orgs/acme/members/{user}", {"billing": True})
+    await world.give(100, org_id="acme")
+    ann, bob, first = (
+        Topper(world, "u1", "acme"),
+        Topper(world, "u2", "acme"),
+        {"pack_id": "large", "max_per_month": 10},
+    )
+    await ann.agree(**first)
+    assert (await ann.put(max_per_month=1))["status"] == "active"
+    rule = await bob.put(**first)
+    await bob.spend(60)
+    await bob.work(HOUR)
+    assert (rule["status"], bob.invoices) == ("needs_card", [])
+    await bob.save_card(rule["url"])
+    await bob.work()
+    assert (ann.attempts, bob.attempts) == ([], ["succeeded"])

@@ -32,7 +32,7 @@ TEMPERS = (
     ),
 )
 SEEDS = range(*map(int, os.environ.get("TOP_UP_SEEDS", "0:12").split(":")))
-CALLS = 9  # to Stripe, in a worker's longest turn
+CALLS = 11  # to Stripe, in a worker's longest turn
 
 
 class Died(BaseException):
