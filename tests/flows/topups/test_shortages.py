@@ -77,3 +77,9 @@ async def test_when_short_is_a_term_of_the_consent(world, eager):
     rule = await eager.put(when_short=True)
     assert rule["status"] == "needs_card"
     assert "too low for something that this pack would cover" in (await world.http.get(rule["url"])).text
+
+
+async def test_a_check_starts_none(world, eager):
+    assert await ask_for(world, 150, "/check") == 200
+    await eager.work()
+    assert eager.invoices == []
