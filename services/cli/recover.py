@@ -58,7 +58,7 @@ def recover(dry_run: bool, since: datetime | None, as_json: bool) -> None:
 
 
 def _print(report: Recovery, *, dry_run: bool) -> None:
-    since, until = format_time(report.lost_since), format_time(report.grants_until)
+    since, until = format_time(report.lost_since), report.grants_until and format_time(report.grants_until)
     click.echo(f"Writes after {since} may be lost." if report.is_noticed else _UNNOTICED)
     click.echo("This is a dry run. A real one would:" if dry_run else "Done:")
     for line in (

@@ -20,6 +20,7 @@ _REASONS = {
 _STEPS = {
     "closing": "Cancel its subscriptions and checkouts, and void its open invoices",
     "consent": "Record that a consent to top-ups has ended, or allows less",
+    "member": "End the consent to top-ups of a member who was removed",
     "top_up": "Stop a top-up that had begun. Its charge may still go through",
 }
 

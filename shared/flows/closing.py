@@ -14,8 +14,8 @@ from shared.flows.payments.verify import expire_checkout, settle_answer
 from shared.flows.subscriptions.checkout import subscription_lease
 from shared.flows.topups.consent import delete_rule, end_consents
 from shared.gateway.calls import StripeRefused
-from shared.identity.accounts import end_memberships
-from shared.identity.keys import revoke_keys_of
+from shared.identity.accounts import end_memberships, list_members
+from shared.identity.keys import keys_by_id, revoke_keys_of
 from shared.inbox import store as inbox
 from shared.ledger.commands import CloseAccount, ReopenAccount
 from shared.ledger.model import Account
@@ -23,12 +23,13 @@ from shared.payments.emails import forget_emails
 from shared.payments.store import pending_payments
 from shared.postgres.database import transaction, write
 from shared.postgres.pool import Pool
-from shared.recovery.journal import AccountClosed
-from shared.recovery.tasks import NewTask, Task, attempt, drop_tasks, recording_tasks, tasks_of
+from shared.recovery.journal import AccountClosed, KeyRevoked, MemberDemoted, MemberRemoved
+from shared.recovery.tasks import NewTask, Task, attempt, drop_task, recording_tasks, tasks_of
 from shared.redis.live import key_topic
 from shared.runtime import Runtime
 from shared.subscriptions.model import ENDED
 
+_MEMBERS_JOURNALLED = 5000
 _FORGOTTEN_AT_ONCE = 2000
 
 # Includes subscriptions that a checkout or an invoice names, but for which no event has arrived yet.
@@ -95,7 +96,7 @@ async def reopen_account(runtime: Runtime, account: str) -> Account:
     async with subscription_lease(runtime, account):  # so that no worker is in the middle of closing it
         reopened = await runtime.ledger.run(ReopenAccount(account))
     await runtime.journal.remove(AccountClosed(account))
-    await drop_tasks(runtime.pool, account, "closing")
+    await drop_task(runtime.pool, account, "closing")
     await runtime.pool.execute("DELETE FROM late_payments WHERE account = $1", account)
     return reopened
 
@@ -134,9 +135,16 @@ async def _revoke_access(runtime: Runtime, account: str) -> None:
     """Revoke the account's keys and memberships. The announcement closes their open WebSockets."""
     kind, _, owner = account.partition(":")
     keys = await revoke_keys_of(runtime.pool, owner) if kind == "user" else []
+    members = [] if kind == "user" else await list_members(runtime.pool, owner, limit=_MEMBERS_JOURNALLED)
     async with transaction(runtime.pool) as connection:
         organisations = await end_memberships(connection, account)
     runtime.announcer.announce([*map(key_topic, keys), *organisations])
+    # Each on its own, as a reopening strikes the closing from the journal, and brings none of these back.
+    left = [(each, owner) for each in organisations] if kind == "user" else [(account, m.user_id) for m in members]
+    await runtime.journal.add(
+        *(KeyRevoked(key.id, key.created_at) for key in (await keys_by_id(runtime.pool, keys)).values()),
+        *(revocation(*membership) for membership in left for revocation in (MemberRemoved, MemberDemoted)),
+    )
 
 
 async def _end_top_ups(runtime: Runtime, account: str) -> None:

@@ -8,7 +8,7 @@ from datetime import datetime, timedelta
 from uuid import UUID
 
 from shared.ledger.locks import sweep_around_stalls
-from shared.ledger.model import Cause
+from shared.ledger.model import Cause, new_id
 from shared.postgres.isolation import limited
 from shared.postgres.pool import Pool
 from shared.runtime import Runtime
@@ -20,16 +20,19 @@ _LOCKED_AT_ONCE = 100
 
 # No index has expired grants, so the table is read a page at a time.
 _PAGE = """
-SELECT id, account, CASE WHEN expires_at > $2 AND expires_at < $3 AND remaining + lapsed > 0
+SELECT id, account, CASE WHEN expires_at > $3 AND expires_at < $4 AND remaining + lapsed > 0
     THEN (SELECT closed_at IS NULL FROM accounts WHERE id = account) END
-FROM grants WHERE id > $1 ORDER BY id LIMIT $4
+FROM grants WHERE id > $1 AND id < $2 ORDER BY id LIMIT $5
 """
 
 
-async def expiring_between(pool: Pool, since: datetime, until: datetime) -> AsyncIterator[list[tuple[str, UUID]]]:
-    """Open accounts' grants that have credits left, or had when they expired: each with its account, in batches."""
-    after = UUID(int=0)
-    while rows := await pool.fetch(_PAGE, after, since, until, _SCANNED_AT_ONCE):
+async def due_for_grace(pool: Pool, since: datetime, recovered_at: datetime) -> AsyncIterator[list[tuple[str, UUID]]]:
+    """Open accounts' grants that have credits left, or had when they expired: each with its account, in batches.
+
+    Grants that were made after the recovery are left out, so that a second run gives no more than the first.
+    """
+    after, before = UUID(int=0), new_id(recovered_at + timedelta(milliseconds=1))
+    while rows := await pool.fetch(_PAGE, after, before, since, recovered_at + GRACE, _SCANNED_AT_ONCE):
         after, wanted = rows[-1][0], [(account, grant) for grant, account, is_wanted in rows if is_wanted]
         for start in range(0, len(wanted), _LOCKED_AT_ONCE):
             yield wanted[start : start + _LOCKED_AT_ONCE]

@@ -10,7 +10,7 @@ from shared.flows.closing import close_account
 from shared.flows.members import dismiss_member, set_member
 from shared.flows.topups.consent import limit_consent
 from shared.identity import keys
-from shared.identity.accounts import find_member, org_account, user_account
+from shared.identity.accounts import find_member, user_account
 from shared.recovery.journal import AccountClosed, ConsentChanged, KeyRevoked, MemberDemoted, MemberRemoved, Revocation
 from shared.redis.live import key_topic
 from shared.runtime import Runtime
@@ -29,13 +29,13 @@ async def repair_for(runtime: Runtime, revocation: Revocation) -> Repair | None:
             key = (await keys.keys_by_id(runtime.pool, [key_id])).get(key_id)
             if key and key.created_at == created_at and key.revoked_at is None:
                 return Repair(f"revoke key {key_id}", partial(_revoke_key, runtime, key_id))
-        case MemberRemoved(org_id, user_id):
-            if await find_member(runtime.pool, org_id, user_id):
-                what = f"remove {user_account(user_id)} from {org_account(org_id)}"
-                return Repair(what, partial(dismiss_member, runtime, org_id, user_id))
-        case MemberDemoted(org_id, user_id):
-            if (member := await find_member(runtime.pool, org_id, user_id)) and member.billing:
-                what = f"take billing of {org_account(org_id)} from {user_account(user_id)}"
+        case MemberRemoved(account, user_id):
+            if member := await find_member(runtime.pool, account.removeprefix("org:"), user_id):
+                what = f"remove {user_account(user_id)} from {account}"
+                return Repair(what, partial(dismiss_member, runtime, member.org_id, user_id))
+        case MemberDemoted(account, user_id):
+            if (member := await find_member(runtime.pool, account.removeprefix("org:"), user_id)) and member.billing:
+                what = f"take billing of {account} from {user_account(user_id)}"
                 return Repair(what, partial(set_member, runtime, replace(member, billing=False)))
         case ConsentChanged(account, record):
             rule = await find_rule(runtime.pool, account)

@@ -5,6 +5,7 @@ from collections.abc import Awaitable, Callable
 
 from shared.core.errors import Problem
 from shared.flows.closing import finish_closing
+from shared.flows.members import finish_dismissal
 from shared.flows.topups.asking import record_consent_change
 from shared.recovery.tasks import Kind, Task, attempt, claim_tasks
 from shared.runtime import Runtime
@@ -13,6 +14,7 @@ _AT_ONCE = 5
 _WORK: dict[Kind, Callable[[Runtime, Task], Awaitable[None]]] = {
     "closing": finish_closing,
     "consent": record_consent_change,
+    "member": finish_dismissal,
 }
 
 

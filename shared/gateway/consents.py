@@ -37,12 +37,20 @@ class Consents:
         metadata = {CONSENT_KEY: msgspec.json.encode(record).decode()}
         await body_of("customers.update", self._api.customers.update_async(customer, {"metadata": metadata}))
 
-    async def narrow(self, customer: str, record: ConsentRecord) -> None:
-        """Record that a consent has ended, or allows less. This never widens one, and leaves a newer consent alone."""
+    async def narrow(self, customer: str, record: ConsentRecord, present: str | None) -> None:
+        """Record that a consent has ended, or allows less. This never widens one.
+
+        `present` is the session of the consent that the rule has now. Any other that Stripe holds is one that a restore
+        forgot, and an ending ends that too.
+        """
         try:
             stored = await self.read(customer)
-            if stored is None or (stored.session == record.session and stored.narrowed_to(record) != stored):
-                await self.write(customer, stored.narrowed_to(record) if stored else record)
+            if stored and stored.session != record.session:
+                wanted = stored if record.terms or stored.session == present else stored.ended_as(record.ended)
+            else:
+                wanted = stored.narrowed_to(record) if stored else record
+            if wanted != stored:
+                await self.write(customer, wanted)
         except StripeRefused as refusal:
             if refusal.stripe_code != "resource_missing":  # a customer who is gone cannot be charged
                 raise

@@ -198,10 +198,11 @@ class Decoder:
         refunds = (reversal("refund", found, as_of, payment_intent) for found in listed)
         return (total, *charged(data, payment_intent), *refunds)
 
-    def is_for(self, account: str, metadata: shapes.Metadata) -> bool:
+    def owner_of_top_up(self, metadata: shapes.Metadata) -> str | None:
+        """None unless this is the metadata of one of our own top-ups."""
         with suppress(NotOurs, Undecodable):
-            return self._account(metadata) == account
-        return False
+            return self._top_up_account(metadata)
+        return None
 
     def _top_up_account(self, metadata: shapes.Metadata) -> str | None:
         return self._account(metadata) if metadata and TOP_UP_KEY in metadata else None

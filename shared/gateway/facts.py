@@ -326,6 +326,9 @@ class ConsentRecord(Struct, frozen=True, omit_defaults=True):
     terms: Terms | None = None  # None: it has ended
     ended: str | None = None  # why: `deleted`, or the reason for its rule's pause
 
+    def ended_as(self, why: str | None) -> Self:
+        return replace(self, terms=None, ended=why) if self.terms else self
+
     def narrowed_to(self, later: Self) -> Self:
         """Both are of one consent, which can only ever allow less."""
         if self.terms and later.terms:

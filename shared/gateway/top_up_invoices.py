@@ -1,7 +1,7 @@
 """The one-off invoices that charge top-ups. Auto-advance is off, so Stripe never finalises or retries them itself."""
 
 from collections.abc import AsyncIterator, Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from msgspec import Struct
 
@@ -126,15 +126,21 @@ class TopUpInvoices:
 
     async def issued(self, account: str, customer: str, since: int) -> list[IssuedTopUp]:
         """The account's top-ups that were drafted since then, whether or not we still know of them. Newest first."""
-        wanted = {"customer": customer, "created": {"gte": since}}
+        return await self._list_issued({"customer": customer, "created": {"gte": since}}, account)
+
+    async def left_open(self, since: int) -> list[IssuedTopUp]:
+        """Any account's top-ups that were drafted since then, and can still be paid."""
+        return await self._list_issued({"status": "open", "created": {"gte": since}}, None)
+
+    async def _list_issued(self, wanted: dict[str, Any], account: str | None) -> list[IssuedTopUp]:
         found = []
         async for each in pages(
             "invoices.list", lambda page: self._api.invoices.list_async(page | wanted), shapes.Page[shapes.Invoice]
         ):
-            metadata, times = each.metadata or {}, each.status_transitions or shapes.Transitions()
-            if each.status != "draft" and TOP_UP_KEY in metadata and self._decoder.is_for(account, metadata):
-                at = times.paid_at or times.finalized_at or each.created or since
-                found.append(IssuedTopUp(each.id, each.status or "", at, str(metadata[TOP_UP_KEY])))
+            owner, times = self._decoder.owner_of_top_up(each.metadata), each.status_transitions or shapes.Transitions()
+            if each.status != "draft" and each.metadata and owner and account in (None, owner):
+                at = times.paid_at or times.finalized_at or each.created or wanted["created"]["gte"]
+                found.append(IssuedTopUp(each.id, each.status or "", at, str(each.metadata[TOP_UP_KEY])))
         return found
 
     async def purchase(self, invoice_id: str, now: int) -> TopUpPayment:

@@ -2,8 +2,7 @@
 ALTER TABLE installation
     ADD write_mark bigint,                              -- rises about once a second
     ADD marked_at timestamptz,
-    ADD lost_mark bigint,                               -- the last mark that survived the latest loss, or suspected loss,
-    ADD lost_since timestamptz,                         -- and its time
+    ADD lost_since timestamptz,                         -- the time of the last mark before the latest loss, or suspected loss
     ADD noticed_at timestamptz,
     ADD is_halted boolean,                              -- the loss is certain, and no card is charged until `recover`
     ADD recovered_at timestamptz,

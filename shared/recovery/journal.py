@@ -1,6 +1,7 @@
 """A copy in Redis of what was revoked or ended, so that `creditd recover` can do it again after a restore.
 
-Each entry is filed under the mark of its time. It is removed when the thing is undone, as when an account is reopened.
+Each entry is filed under the time of the latest mark, which is how a loss is dated too. It is removed when the thing
+is undone, as when an account is reopened.
 """
 
 import asyncio
@@ -13,7 +14,7 @@ from msgspec import Struct
 from redis.asyncio import Redis
 
 from shared.gateway.facts import ConsentRecord
-from shared.recovery.marks import mark_key
+from shared.recovery.marks import marked_at_key
 from shared.redis.client import REDIS_ERRORS
 
 log = structlog.get_logger()
@@ -23,7 +24,8 @@ MAX_ENTRIES = 100_000
 _TIMEOUT_S = 1
 
 _ADD = f"""
-redis.call('ZADD', KEYS[1], redis.call('GET', KEYS[2]) or 0, ARGV[1])
+local at = redis.call('GET', KEYS[2]) or 0
+for _, entry in ipairs(ARGV) do redis.call('ZADD', KEYS[1], at, entry) end
 redis.call('ZREMRANGEBYRANK', KEYS[1], 0, -{MAX_ENTRIES + 1})
 """
 
@@ -38,12 +40,12 @@ class AccountClosed(Struct, frozen=True, tag=True):
 
 
 class MemberDemoted(Struct, frozen=True, tag=True):
-    org_id: int | str
+    account: str
     user_id: str
 
 
 class MemberRemoved(Struct, frozen=True, tag=True):
-    org_id: int | str
+    account: str
     user_id: str
 
 
@@ -62,19 +64,21 @@ class Journal:
 
     def __init__(self, redis: Redis, installation: str) -> None:
         self._redis = redis
-        self._keys = [f"creditd:revocations:{installation}", mark_key(installation)]
+        self._keys = [f"creditd:revocations:{installation}", marked_at_key(installation)]
 
-    async def add(self, revocation: Revocation) -> None:
-        """Call this after the commit, so that the mark is no lower than the commit's."""
-        await self._write(self._redis.register_script(_ADD)(self._keys, [msgspec.json.encode(revocation)]))
+    async def add(self, *revocations: Revocation) -> None:
+        """Call this after the commit, so that its time is no earlier than the commit's mark."""
+        entries = [msgspec.json.encode(each) for each in revocations]
+        await self._write(self._redis.register_script(_ADD)(self._keys, entries))
 
     async def remove(self, *revocations: Revocation) -> None:
         await self._write(self._redis.zrem(self._keys[0], *map(msgspec.json.encode, revocations)))
 
-    async def since(self, mark: int) -> list[Revocation]:
+    async def since(self, moment: datetime) -> list[Revocation]:
         """Oldest first. A member's removal stands for their demotion too."""
-        found = [_decode(entry) for entry in await self._redis.zrangebyscore(self._keys[0], mark, "+inf")]
-        implied = {MemberDemoted(each.org_id, each.user_id) for each in found if isinstance(each, MemberRemoved)}
+        entries = await self._redis.zrangebyscore(self._keys[0], int(moment.timestamp()), "+inf")
+        found = [_decode(entry) for entry in entries]
+        implied = {MemberDemoted(each.account, each.user_id) for each in found if isinstance(each, MemberRemoved)}
         return [each for each in found if each not in implied]
 
     async def _write(self, command: Awaitable[object]) -> None:

@@ -20,21 +20,23 @@ LOST_WRITES_FIX = "Run `creditd recover`."
 _SUSPICION_LASTS = timedelta(days=7)
 _REPEAT_WITHIN = timedelta(days=1)
 
-_RAISE = (
-    "if tonumber(ARGV[1]) > tonumber(redis.call('GET', KEYS[1]) or -1) then redis.call('SET', KEYS[1], ARGV[1]) end"
-)
+_RAISE = """
+if tonumber(ARGV[1]) > tonumber(redis.call('GET', KEYS[1]) or -1) then
+    redis.call('MSET', KEYS[1], ARGV[1], KEYS[2], ARGV[2])
+end
+"""
 
 # 0.2.0 kept no mark, so a backup of its time is dated by its last catch-up.
 _READ = """
-SELECT coalesce(write_mark, 0), coalesce(marked_at, caught_up_to, created_at), lost_mark, lost_since, noticed_at,
+SELECT coalesce(write_mark, 0), coalesce(marked_at, caught_up_to, created_at), lost_since, noticed_at,
     is_halted IS TRUE, recovered_at, coalesce(sequence_floor, 0)
 FROM installation
 """
 
 _SAVE = """
-UPDATE installation SET write_mark = greatest(write_mark, $1), lost_mark = $2, lost_since = $3, noticed_at = $4,
-    is_halted = $5, recovered_at = $6, sequence_floor = greatest(sequence_floor, $7)
-WHERE noticed_at IS NOT DISTINCT FROM $8 AND recovered_at IS NOT DISTINCT FROM $9
+UPDATE installation SET write_mark = greatest(write_mark, $1), lost_since = $2, noticed_at = $3, is_halted = $4,
+    recovered_at = $5, sequence_floor = greatest(sequence_floor, $6)
+WHERE noticed_at IS NOT DISTINCT FROM $7 AND recovered_at IS NOT DISTINCT FROM $8
 """
 
 
@@ -43,7 +45,6 @@ class Marks(Struct, frozen=True):
 
     mark: int
     marked_at: datetime
-    lost_mark: int | None = None
     lost_since: datetime | None = None
     noticed_at: datetime | None = None
     is_halted: bool = False  # the loss is certain, and nobody has run `creditd recover`
@@ -71,7 +72,7 @@ class Marks(Struct, frozen=True):
         return self.is_halted or (is_recent and self.recovered_at is None)
 
     def _with_loss(self, now: datetime) -> Self:
-        return replace(self, lost_mark=self.mark, lost_since=self.marked_at, noticed_at=now, recovered_at=None)
+        return replace(self, lost_since=self.marked_at, noticed_at=now, recovered_at=None)
 
     def _with_higher_sequences(self, now: datetime) -> Self:
         """The time in milliseconds is above any lost sequence, as no account gets 1,000 notifications a second."""
@@ -80,6 +81,10 @@ class Marks(Struct, frozen=True):
 
 def mark_key(installation: str) -> str:
     return f"creditd:mark:{installation}"
+
+
+def marked_at_key(installation: str) -> str:
+    return f"creditd:marked-at:{installation}"
 
 
 async def read_marks(reader: Reader) -> Marks:
@@ -96,7 +101,7 @@ async def compare_marks(reader: Reader, redis: Redis, installation: str, now: da
 
 async def save_marks(writer: Reader, before: Marks, after: Marks) -> None:
     """Nothing is saved if another process has noticed a loss, or recovered from one, since `before` was read."""
-    loss = after.lost_mark, after.lost_since, after.noticed_at, after.is_halted, after.recovered_at
+    loss = after.lost_since, after.noticed_at, after.is_halted, after.recovered_at
     await writer.execute(_SAVE, after.mark, *loss, after.sequence_floor, before.noticed_at, before.recovered_at)
 
 
@@ -110,5 +115,6 @@ async def keep_mark(pool: Pool, redis: Redis, installation: str, now: datetime, 
         raising = """UPDATE installation SET write_mark = coalesce(write_mark, 0) + 1, marked_at = $2
                      WHERE coalesce(write_mark, 0) >= $1 RETURNING write_mark"""
         if mark := await pool.fetchval(raising, marks.mark, now):
-            await redis.register_script(_RAISE)([mark_key(installation)], [mark])
+            keys = [mark_key(installation), marked_at_key(installation)]
+            await redis.register_script(_RAISE)(keys, [mark, int(now.timestamp())])
     return marks

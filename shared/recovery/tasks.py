@@ -16,7 +16,7 @@ from shared.postgres.pool import Pool
 
 log = structlog.get_logger()
 
-Kind = Literal["closing", "consent"]
+Kind = Literal["closing", "consent", "member"]  # `member`: ending the consent of one who is being removed
 Pending = Literal["closing", "consent", "top_up"]  # a top-up that is being stopped has its own row, and no task
 
 LEASE = timedelta(minutes=1)  # longer than a try. A new task also waits so long, as its request tries it first
@@ -37,11 +37,11 @@ UPDATE stripe_tasks SET failures = failures + 1, error = $3, due_at = $4 WHERE a
 """
 
 _PENDING = """
-SELECT kind FROM stripe_tasks WHERE account = $1
+WITH closed AS (SELECT substr(id, 6) FROM accounts WHERE id = $1 AND id LIKE 'user:%' AND closed_at IS NOT NULL)
+SELECT CASE kind WHEN 'member' THEN 'consent' ELSE kind END FROM stripe_tasks WHERE account = $1
+UNION SELECT 'consent' FROM stripe_tasks WHERE data ->> 'user_id' = (TABLE closed)
 UNION SELECT 'top_up' FROM top_ups WHERE account = $1 AND due_at IS NOT NULL AND is_stopping
-UNION SELECT 'top_up' FROM top_ups WHERE due_at IS NOT NULL AND is_stopping AND consent ->> 'user_id' = (
-    SELECT substr(id, 6) FROM accounts WHERE id = $1 AND id LIKE 'user:%' AND closed_at IS NOT NULL
-)
+UNION SELECT 'top_up' FROM top_ups WHERE consent ->> 'user_id' = (TABLE closed) AND due_at IS NOT NULL AND is_stopping
 ORDER BY 1
 """
 
@@ -84,7 +84,7 @@ async def count_overdue(reader: Reader, now: datetime) -> int:
 
 
 async def pending_for(reader: Reader, account: str) -> list[Pending]:
-    """What is not done yet for an account. For a closed user, that includes organisations' top-ups on their card."""
+    """What is not done yet for an account. For a closed user, that includes organisations' rules on their card."""
     return [row[0] for row in await reader.fetch(_PENDING, account)]
 
 
@@ -115,5 +115,7 @@ async def attempt(pool: Pool, task: Task, now: datetime, work: Awaitable[object]
     return None
 
 
-async def drop_tasks(writer: Reader, account: str, kind: Kind) -> None:
-    await writer.execute("DELETE FROM stripe_tasks WHERE account = $1 AND kind = $2", account, kind)
+async def drop_task(writer: Reader, account: str, kind: Kind, subject: str = "") -> None:
+    await writer.execute(
+        "DELETE FROM stripe_tasks WHERE (account, kind, subject) = ($1, $2, $3)", account, kind, subject
+    )

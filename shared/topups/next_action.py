@@ -18,7 +18,7 @@ GAP = timedelta(minutes=5)  # between two top-ups of one account
 RETRIES = (timedelta(hours=1), timedelta(hours=24))
 TIME_TO_AUTHENTICATE = timedelta(days=7)
 
-_HALTED_POLL = timedelta(seconds=30)  # until `creditd recover` has run
+_HALTED_POLL = timedelta(seconds=30)
 _POLL = timedelta(minutes=30)  # in case both the webhook and catch-up miss an event
 # Other reasons are shown as `card_declined`, so a customer never sees that a card is marked lost, stolen or fraudulent.
 _SHOWN: dict[str, Reason] = {"insufficient_funds": "insufficient_funds", "expired_card": "expired_card"}

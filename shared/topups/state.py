@@ -52,7 +52,7 @@ class TopUpState:
     others: int  # finished top-ups that count towards this month
     last_at: datetime | None  # when the latest finished top-up was counted, in any month
     messages: list[Message] = field(default_factory=list)
-    is_halted: bool = False  # Postgres has lost writes, so none of this can be trusted
+    is_halted: bool = False  # Postgres has lost writes, or the consent is about to end: nothing may be charged
     opening_consent: Consent | None = field(init=False)
 
     def __post_init__(self) -> None:

@@ -44,10 +44,15 @@ _SUPERSEDE = """
 DELETE FROM top_ups WHERE account = $1 AND due_at IS NOT NULL AND invoice IS NULL AND ($2 OR id::text = ANY($3))
 """
 
+# The last column: charges are halted after a loss of writes, and while the user who consented is leaving or closing.
 _OTHERS = """
 SELECT id, (SELECT count(*) FROM top_ups WHERE account = named.id AND counted_at >= $2 AND due_at IS NULL),
     (SELECT max(counted_at) FROM top_ups WHERE account = named.id AND due_at IS NULL),
-    (SELECT is_halted IS TRUE FROM installation)
+    (SELECT is_halted IS TRUE FROM installation) OR EXISTS (
+        SELECT FROM top_up_rules AS rule, stripe_tasks AS task WHERE rule.account = named.id
+            AND ((task.account, kind, subject) = (named.id, 'member', consent ->> 'user_id')
+                OR (task.account, kind) = ('user:' || (consent ->> 'user_id'), 'closing'))
+    )
 FROM unnest($1::text[]) AS named (id)
 """
 
@@ -145,12 +150,13 @@ class ConsentTask(Struct, frozen=True):
     customer: str
     record: ConsentRecord
     is_open: bool  # its Checkout Session can still be completed
+    user_id: str | None  # who gave it
 
 
 def _tasks_for(states: Collection[TopUpState]) -> Iterator[NewTask]:
     for state in states:
         if (consent := state.opening_consent) and (record := state.consent_change):
-            data = ConsentTask(consent.customer, record, consent.is_open(state.now))
+            data = ConsentTask(consent.customer, record, consent.is_open(state.now), consent.user_id)
             yield NewTask(state.book.account.id, "consent", consent.session, data)
 
 

@@ -67,7 +67,7 @@ async def test_a_step_at_stripe_is_reported_once_it_is_overdue_and_until_it_is_d
         "UPDATE stripe_tasks SET created_at = now() - $1::interval RETURNING error", OVERDUE
     )
     [finding] = await faults(world)
-    assert finding.message.endswith(f"overdue: 1. The oldest that failed is the closing of user:u1. {error}")
+    assert finding.message.endswith(f"overdue: 1. The oldest that failed is the closing step of user:u1. {error}")
     assert await gauge(world, "creditd_overdue_stripe_tasks") == 1
 
     world.stripe.failures.clear()

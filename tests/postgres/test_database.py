@@ -26,6 +26,7 @@ MIGRATIONS = {
     "0010_quicker_usage.sql": "de785520efe01e08",
     "0011_reports.sql": "8d07f6e173180c6d",
     "0012_support.sql": "4833ad8e7b8e6bf5",
+    "0013_recovery.sql": "1094e6a012d53595",
 }
 
 

@@ -4,7 +4,7 @@ import pytest
 
 from shared.recovery.marks import read_marks
 from tests.support.backups import Backup
-from tests.support.top_ups import SETTINGS, Topper
+from tests.support.top_ups import PAY, SETTINGS, Topper
 
 pytestmark = [pytest.mark.settings(**SETTINGS), pytest.mark.catalog("[top_up]")]
 
@@ -77,7 +77,7 @@ async def test_a_member_who_left_after_the_backup_is_not_charged(world, losing_r
 
 async def test_a_backup_from_the_middle_of_a_top_up_pays_it_once(world, topper, losing_redis):
     await topper.spend(60)
-    world.stripe.fail_next(1, 500, "/v1/invoices/*/pay")
+    world.stripe.fail_next(1, 500, PAY)
     await topper.work()
     assert ([each.status for each in topper.invoices], topper.attempts) == (["open"], [])
     backup = await Backup.of(world)
@@ -103,3 +103,37 @@ async def test_losing_redis_alone_halts_nothing(world, topper):
     await (await Backup.of(world)).restore(losing_redis=True)
     await spend_down(topper)
     assert topper.attempts == ["succeeded"]
+
+
+@pytest.mark.parametrize("consents_next", ["a", "b"])
+async def test_a_forgotten_open_invoice_is_paid_only_under_its_own_consent(world, consents_next):
+    for user in "ab":
+        await world.as_admin("PUT", f"/api/v1/admin/orgs/7/members/{user}", {"billing": True})
+    await world.give(60, org_id=7)
+    a, b = Topper(world, "a", 7), Topper(world, "b", 7)
+    await a.agree()
+    backup = await Backup.of(world)
+    await a.spend(60)
+    world.stripe.fail_next(1, 500, PAY)
+    await a.work(60)
+    await backup.restore(losing_redis=True)
+    if consents_next == "b":
+        await world.as_admin("DELETE", "/api/v1/admin/orgs/7/members/a")
+        world.stripe.advance(60)
+        await b.agree()
+    await spend_down(b)
+    await b.spend(1)
+    await b.work(AN_HOUR)
+    paid = (a.attempts, b.attempts, [invoice.status for invoice in a.invoices])
+    assert paid == {"a": (["succeeded"], [], ["paid"]), "b": ([], ["succeeded"], ["void", "paid"])}[consents_next]
+
+
+async def test_deleting_a_rule_also_ends_a_consent_that_the_restore_forgot(world, topper):
+    earlier = await Backup.of(world)
+    await topper.agree(max_per_month=4)
+    better = await Backup.of(world)
+    await earlier.restore(losing_redis=True)
+    assert (await topper.ask("DELETE")).status_code == 204
+    await better.restore(losing_redis=True)
+    await spend_down(topper)
+    assert topper.attempts == []

@@ -15,7 +15,7 @@ def test_postgres_may_be_ahead_of_redis():
 
 def test_postgres_behind_redis_has_lost_writes():
     found = BACKUP.compared_with(9, NOW)
-    assert (found.is_halted, found.lost_mark, found.lost_since, found.mark) == (True, 7, THEN, 9)
+    assert (found.is_halted, found.lost_since, found.mark) == (True, THEN, 9)
     assert found.sequence_floor == NOW.timestamp() * 1000
 
 

@@ -5,10 +5,11 @@ import pytest
 from shared.admin.recover import recover
 from shared.core.errors import StripeFailed
 from shared.identity.keys import create_key
+from shared.ledger.commands import ReopenAccount
 from shared.recovery.marks import read_marks
 from tests.support.backups import Backup, contents
 from tests.support.billing import bearer
-from tests.support.top_ups import SETTINGS, Topper
+from tests.support.top_ups import PAY, SETTINGS, Topper
 from tests.support.world import holding
 
 pytestmark = [pytest.mark.settings(**SETTINGS), pytest.mark.catalog("[top_up]")]
@@ -205,3 +206,59 @@ async def test_with_no_loss_it_says_so(world):
     report = await recover(world.runtime)
     assert (report.is_noticed, report.repairs, report.is_clean) == (False, [], True)
     assert not (await read_marks(world.pool)).is_halted
+
+
+async def test_top_ups_stay_halted_while_a_rule_could_not_be_ended_again(world, topper):
+    backup = await backed_up(world)
+    world.stripe.fail_next(100, 400, "/v1/customers")  # so that only Redis remembers
+    assert (await topper.ask("DELETE")).status_code == 202
+    world.stripe.failures.clear()
+    await backup.restore()
+    async with holding(world):
+        assert not (await recover(world.runtime)).is_clean
+    await topper.spend(60)
+    await topper.work(2 * A_DAY)
+    assert (await recover(world.runtime)).repairs == ["end the top-up rule of user:u1"]
+    await topper.work(60)
+    assert topper.attempts == []
+
+
+@pytest.mark.parametrize("whose", [{"user_id": "u5"}, {"org_id": 7}])
+async def test_what_a_closing_revoked_stays_revoked_though_the_account_was_reopened(world, whose):
+    _, secret = await create_key(world.pool, "cdk_", "user", "u5")
+    await world.as_admin("PUT", "/api/v1/admin/orgs/7/members/u5", {"billing": True})
+    backup = await backed_up(world)
+    for path in (CLOSE, REOPEN):
+        (await world.as_admin("POST", path, whose)).raise_for_status()
+    status = await status_with(world, secret)
+    await backup.restore()
+    await recover(world.runtime)
+    assert (await status_with(world, secret), await members(world)) == (status, {})
+
+
+async def test_a_closing_from_before_the_loss_is_not_repeated(world):
+    await world.as_admin("POST", CLOSE, {"user_id": "u1"})
+    await world.runtime.ledger.run(ReopenAccount("user:u1"))  # as when Redis misses a reopening
+    await later(world, A_DAY)
+    assert (await recover(world.runtime, world.clock.now())).repairs == []
+
+
+async def test_a_second_run_prolongs_no_grant_that_was_made_since_the_first(world):
+    await (await backed_up(world)).restore()
+    await recover(world.runtime)
+    await later(world)
+    await world.give(30, AN_HOUR)
+    await later(world, 2 * AN_HOUR)
+    assert ((await recover(world.runtime)).grants, await world.balance()) == (0, "0")
+
+
+async def test_the_open_top_up_of_a_forgotten_rule_is_voided(world):
+    await world.give(60)
+    backup = await backed_up(world)
+    await (topper := Topper(world)).agree()
+    await topper.spend(60)
+    world.stripe.fail_next(1, 500, PAY)
+    await topper.work()
+    await backup.restore()
+    assert (await recover(world.runtime)).is_clean
+    assert [invoice.status for invoice in topper.invoices] == ["void"]

@@ -20,7 +20,7 @@ async def check_recovery(settings: CoreSettings, pool: Pool, now: datetime) -> A
     if overdue := await count_overdue(pool, now):
         message, fix = f"Steps at Stripe that are overdue: {overdue}.", "Check that a worker is running."
         for task in await oldest_tasks(pool, limit=1):
-            message += f" The oldest that failed is the {task.kind} of {task.account}. {task.error}"
+            message += f" The oldest that failed is the {task.kind} step of {task.account}. {task.error}"
             fix = "Put right what the error names, and check that a worker is running. It tries at least once an hour."
         yield Finding("warn", message, fix)
 

@@ -21,7 +21,7 @@ from shared.recovery.tasks import Task, attempt, tasks_of
 from shared.runtime import Runtime
 from shared.topups.model import Consent, Rule
 from shared.topups.state import TopUpState
-from shared.topups.store import ConsentTask, load_states, save_states
+from shared.topups.store import ConsentTask, find_rule, load_states, save_states
 
 Step = Callable[[Connection], Awaitable[object]]
 
@@ -67,7 +67,9 @@ async def record_consent_change(runtime: Runtime, task: Task) -> None:
     """The task that tells Stripe that a consent has ended, or allows less."""
     change = msgspec.json.decode(task.data or b"", type=ConsentTask)
     async with consent_lease(runtime, task.account):
-        await runtime.gateway.consents.narrow(change.customer, change.record)
+        rule = await find_rule(runtime.pool, task.account)
+        present = rule.consent.session if rule and rule.consent else None
+        await runtime.gateway.consents.narrow(change.customer, change.record, present)
     if change.is_open:
         with suppress(Problem):  # it may be over already, and completing it would change nothing
             await runtime.gateway.expire_checkout(change.record.session)

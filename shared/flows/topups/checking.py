@@ -76,6 +76,10 @@ def _as_top_up(rule: Rule, issued: IssuedTopUp, catalog: Catalog, now: datetime)
     top_up = TopUp(uuid4(), rule.account, None, from_unix(issued.at), rule.consent, invoice=issued.invoice)
     if issued.status != "open":
         return top_up
-    if rule.pack_id not in catalog.packs:
-        return replace(top_up, due_at=now, item=PaymentItem("", 1, 0, 0), is_stopping=True)
+    assert rule.consent is not None
+    # An invoice from before this consent would be paid with an earlier consent's card, perhaps another person's.
+    is_under_consent = rule.consent.given_at is not None and rule.consent.given_at < issued.at
+    if not is_under_consent or rule.pack_id not in catalog.packs:
+        no_consent = replace(rule.consent, session="")
+        return replace(top_up, due_at=now, consent=no_consent, item=PaymentItem("", 1, 0, 0), is_stopping=True)
     return replace(top_up, due_at=now, item=quote_packs(catalog, [(rule.pack_id, 1)])[0])

@@ -9,6 +9,7 @@ from shared.gateway.top_up_invoices import TopUpInvoices
 from shared.recovery.tasks import count_overdue, pending_for
 from tests.support.billing import DAY, HOUR
 from tests.support.top_ups import PAY, RULE, SETTINGS, Topper
+from tests.support.world import holding
 
 pytestmark = [pytest.mark.settings(**SETTINGS), pytest.mark.catalog("[top_up]")]
 
@@ -142,3 +143,32 @@ async def test_a_cheaper_pack_replaces_the_one_that_was_about_to_be_charged(worl
 async def test_a_rule_whose_customer_was_deleted_at_stripe_can_be_ended(world, ann):
     world.stripe.delete_customer(world.stripe.retrieve(ann.cards[0])["customer"])
     assert (await ann.ask("DELETE")).status_code == 204
+
+
+@pytest.fixture
+async def member(world):
+    await world.as_admin("PUT", "/api/v1/admin/orgs/7/members/u1", {"billing": True})
+    await world.give(60, org_id=7)
+    await (topper := Topper(world, org=7)).agree()
+    return topper
+
+
+@pytest.mark.parametrize(
+    "leaving",
+    [("DELETE", "/api/v1/admin/orgs/7/members/u1"), ("POST", "/api/v1/admin/accounts/close", {"user_id": "u1"})],
+)
+async def test_a_member_who_leaves_while_the_organisation_is_locked_is_not_charged(world, member, leaving):
+    async with holding(world, "SELECT FROM accounts WHERE id = 'org:7' FOR UPDATE"):
+        assert (await world.as_admin(*leaving)).status_code == 503
+    await member.spend(60)
+    await member.work(HOUR)
+    await retry_stripe_tasks(world.runtime)
+    await member.work(HOUR)
+    assert (member.attempts, record_at_stripe(world)["ended"]) == ([], "member_left")
+    assert await pending_for(world.pool, "org:7") == []
+
+
+async def test_closing_a_user_says_that_their_organisations_consent_is_pending(world, member):
+    world.stripe.fail_next(100, 400, "/v1/customers")
+    answer = await world.as_admin("POST", "/api/v1/admin/accounts/close", {"user_id": "u1"})
+    assert answer.json()["pending"] == ["consent"]
