@@ -18,9 +18,10 @@ ACCOUNTS = [f"user:u{n}" for n in range(150)]
 
 
 class Load:
-    def __init__(self, stripe, http, apis, service_key, seed):
+    def __init__(self, stripe, http, apis, service_key, seed, allowance):
         self.stripe, self.http, self.apis, self.service_key, self.seed = stripe, http, apis, service_key, seed
         self.history = History(stripe, Random(seed), ACCOUNTS, list(PLANS))
+        self.allowance = allowance  # in whole credits
         self.used = []  # events of the types that creditd uses
         self.spent, self.spending = Counter(), True
         self.spends = self.overdrafts = self.undos = 0
@@ -33,10 +34,15 @@ class Load:
                 self.history.act(self.history.random.choice(STRIPE_ACTIONS))
             await asyncio.sleep(0.01)
 
-    def buy(self, account):
+    def buy(self, account, credits=500):
         """Returns the id of the event that brings the credits."""
-        self.stripe.pay(self.stripe.open_purchase(500, 1000, account))
+        self.stripe.pay(self.stripe.open_purchase(credits, 1000, account))
         return self.used[-1]
+
+    async def take_allowance(self, account):
+        """A first read brings it, to an account that has no plan yet."""
+        path = f"/api/v1/credits/balance?user_id={account.removeprefix('user:')}"
+        (await self.ask("GET", path)).raise_for_status()
 
     async def keep_spending(self, number):
         random, undoable = Random(f"{self.seed} {number}"), []
@@ -91,19 +97,20 @@ class Load:
             self.spends += 1
             self.overdrafts += answer["owed"] != "0"
 
-    async def insist(self, method, path, body):
-        return (await self._ask(method, path, body, self.apis))[0].raise_for_status().json()
+    async def ask(self, method, path, body=None, apis=None, key=None, idempotency_key=None):
+        return (await self._ask(method, path, body, apis or self.apis, key, idempotency_key))[0]
 
     async def _post(self, path, body, apis):
         return await self._ask("POST", f"/api/v1/credits{path}", body, apis)
 
-    async def _ask(self, method, path, body, apis):
+    async def _ask(self, method, path, body, apis, key=None, idempotency_key=None):
         """As an app would: the same request under the same key, to each API in turn, until nothing in it is a 503."""
-        headers = bearer(self.service_key) | {"Idempotency-Key": uuid4().hex}
+        headers = bearer(key or self.service_key) | {"Idempotency-Key": idempotency_key or uuid4().hex}
         for failures, api in enumerate(itertools.cycle(apis)):
             with suppress(httpx2.TransportError):
                 answer = await self.http.request(method, api.url + path, json=body, headers=headers)
-                if 503 not in (answer.status_code, *(item["status"] for item in answer.json().get("results", ()))):
+                results = answer.json().get("results", ()) if answer.content else ()
+                if 503 not in (answer.status_code, *(item["status"] for item in results)):
                     return answer, failures
             await asyncio.sleep(0.03)
         raise AssertionError("there is no API")

@@ -17,9 +17,10 @@ from shared.inbox.queue import Queue
 from shared.postgres.database import open_pool
 from shared.redis.client import open_redis
 from tests.chaos.courier import Balancing
-from tests.chaos.load import Load
+from tests.chaos.load import ACCOUNTS, Load
+from tests.chaos.newcomers import BONUSES, Newcomers, allowance_for_a_run
 from tests.chaos.stores import open_replicated_stores
-from tests.chaos.unattended import CATALOG, Toppers, moody
+from tests.chaos.unattended import Toppers, moody
 from tests.support.backend import SECRET, open_backend
 from tests.support.billing import Stripe, environment, write_catalog
 from tests.support.cluster import Cluster, creditd
@@ -45,14 +46,20 @@ class Rig:
         self.backend = await stack.enter_async_context(open_backend())
         self.backend.requests = deque(maxlen=0)
         self.backend.answer = moody(Random(seed))
+        tables = "[top_up]\n" + BONUSES
+        if allowance := allowance_for_a_run():
+            tables += f"[allowance]\ncredits = {allowance}"
+        else:
+            self.say("there will be no allowance: the month may end during this run")
         self.env = environment(self.stores.database_url, self.stores.redis_url, self.stripe.base_url) | {
-            "CREDITD_CATALOG": write_catalog(scratch, *CATALOG),
+            "CREDITD_CATALOG": write_catalog(scratch, tables, "low_balance = 1000"),
             "CREDITD_STRIPE_CALLS_PER_S": "200",  # months of billing happen in a minute
             "CREDITD_NOTIFY_URL": self.backend.url,
             "CREDITD_NOTIFY_SECRET": SECRET,
         }
         await self.command("migrate")
         service_key = await self.command("keys", "create", "--role", "service")
+        admin_key = await self.command("keys", "create", "--role", "admin")
 
         self.processes = (cluster := stack.enter_context(Cluster(self.env, logs))).processes
         self.receivers, self.apis, self.workers = (
@@ -63,13 +70,16 @@ class Rig:
         self.courier = Balancing(self.stripe, self.receivers)
         stack.callback(self.courier.close)
         self.http = await stack.enter_async_context(httpx2.AsyncClient(trust_env=False, timeout=20))
-        self.load = Load(self.stripe, self.http, self.apis, service_key, seed)
+        self.load = Load(self.stripe, self.http, self.apis, service_key, seed, allowance)
         self.toppers = Toppers(self.load, Random(seed))
+        self.newcomers = Newcomers(self.load, admin_key, Random(seed))
+        for account in ACCOUNTS:  # before any has a plan, so that the model need not know which came first
+            await self.load.take_allowance(account)
         self.redis = await stack.enter_async_context(open_redis(self.stores.redis_url))
 
     async def command(self, *arguments):
         done = await asyncio.to_thread(creditd, *arguments, env=self.env, timeout_s=900)
-        assert done.returncode == 0, done.stderr
+        assert done.returncode == 0, done.stdout + done.stderr
         return done.stdout.strip()
 
     def database(self):

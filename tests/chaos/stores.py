@@ -1,11 +1,14 @@
 """The stores of a chaos run: Postgres with a synchronous standby, and Redis with a replica under Sentinel."""
 
+import asyncio
+import os
 import shutil
+import subprocess
 from contextlib import ExitStack, asynccontextmanager
 
 from services.cli.embedded import Postgres
 from tests.chaos.disk import small_disk
-from tests.support.replicas import SERVICE, Node, Standby, crash, watched_redis, with_hosts
+from tests.support.replicas import SERVICE, Node, Standby, configure, crash, sql, watched_redis, with_hosts
 from tests.support.stores import PASSWORD
 from tests.support.world import eventually
 
@@ -41,7 +44,7 @@ class RedisNode(OnDisk, Node):
 
 class ReplicatedStores:
     def __init__(self, stack, folder, postgres_mb):
-        self._stack, self._folder = stack, folder
+        self._stack, self._backup = stack, folder / "backup"
         sizes_mb = (postgres_mb, postgres_mb, 256, 256)
         disks = [stack.enter_context(small_disk(folder / f"disk-{n}", mb)) for n, mb in enumerate(sizes_mb)]
         self.has_disks = all(disks)
@@ -75,6 +78,39 @@ class ReplicatedStores:
         new.port = old.port
         self.standby = self._keep(new)
         await new.make_synchronous(self.postgres)
+
+    async def cut_standby_off(self):
+        """The primary goes on without it, so that promoting it loses every write from now on."""
+
+        async def is_alone():
+            return not await sql(self.postgres, "SELECT count(*) FROM pg_stat_replication")
+
+        await configure(self.postgres, "synchronous_standby_names", "")
+        await configure(self.standby, "primary_conninfo", "")
+        await eventually(is_alone)
+
+    async def back_up(self):
+        options = [f"--pgdata={self._backup}", "--checkpoint=fast", "--no-sync", f"--dbname={self.postgres.url()}"]
+        await asyncio.to_thread(subprocess.run, [self.postgres.binaries / "pg_basebackup", *options], check=True)
+        (self._backup / "postgresql.auto.conf").write_text("")  # or it would wait for a standby
+
+    async def restore(self, meanwhile=None):
+        """Both servers are lost, and the primary starts again from the backup. The standby is left to be replaced."""
+        crash(self.standby)
+        crash(self.postgres)
+        if meanwhile:
+            await meanwhile()
+        await asyncio.to_thread(self._put_backup_in, self.postgres.folder)
+        self.postgres.start()
+
+    def _put_backup_in(self, folder):
+        owner = folder.stat()
+        for path in folder.iterdir():  # the folder stays, as Postgres may reach it through an open descriptor
+            (shutil.rmtree if path.is_dir() else os.unlink)(path)
+        shutil.copytree(self._backup, folder, dirs_exist_ok=True)
+        shutil.rmtree(self._backup)
+        for path in folder.rglob("*"):
+            os.chown(path, owner.st_uid, owner.st_gid)
 
     async def fail_redis_over(self):
         """Returns the former primary, which is dead."""
