@@ -22,6 +22,7 @@ async def test_schemathesis_finds_no_fault(world, tmp_path):
     world.stripe.subscribe("price_pro_year", account="org:0")
     world.stripe.refund(world.stripe.buy(account="org:0"), 1234)
     await world.deliver()
+    (tmp_path / "schemathesis.toml").write_text("[parameters]\nwait = 0\n")  # a long poll would outlast its patience
     command = [Path(sys.executable).with_name("schemathesis"), "run", f"{world.url}/openapi.json", "--seed=1"]
     command += [f"--checks={CHECKS}", "--max-examples=20", "--phases=examples,fuzzing", "--no-color"]
     # It would revoke its own key.

@@ -210,7 +210,7 @@ def test_in_the_console_a_closing_that_stripe_fails_outlasts_a_lost_answer_a_dou
         page.goto("/console/account?id=user:demo")
         page.get_by_role("button", name="Close this account…").click()
         page.route("**/console/close?*", lose_the_answer, times=1)
-        with page.expect_event("load"):
+        with page.expect_event("load", lambda _: page.url.startswith("chrome-error:")):
             page.get_by_role("button", name="Close account").click()
 
         unfinished = page.get_by_text("Closing this account is not finished at Stripe.")

@@ -137,6 +137,8 @@ async def test_old_idempotency_keys_give_their_first_answers(app, left):
     for request, answer in left.answered:
         if answer.get("id") == left.ids.captured_hold:  # a hold is shown as it now is
             answer = answer | {"status": "captured"}
+            if "entry_id" in answer:
+                answer["entry_id"] = left.ids.capture["id"]
         assert as_known_to(answer, await app.call(**request)) == answer, request
     assert await standings(app) == STANDINGS
 
@@ -157,12 +159,14 @@ async def test_old_holds_are_captured_and_released(app, ids):
     assert await app.standing("holder") == ("73", "0", "0")
 
 
-async def test_old_spends_are_in_the_usage_report_and_are_undone_as_credits_that_never_expire(app, ids):
+async def test_old_spends_are_in_the_usage_report_and_can_be_undone(app, ids, release):
     assert (await app.get("/api/v1/credits/usage", user_id="holder"))["total"] == "15"
     for user, spend, amount in (("monthly", ids.plan_spend, 150), ("debtor", ids.debtors_spend, 30)):
         await app.post(f"/api/v1/credits/spends/{spend['id']}/undo", {"user_id": user, "amount": amount})
     grants = (await app.get("/api/v1/credits/grants", user_id="monthly"))["grants"]
-    assert [(grant["remaining"], grant["expires_at"] is None) for grant in grants] == [("600", False), ("150", True)]
+    # 0.1.0 did not record which grants a spend drew on, so its spends come back as credits that never expire.
+    expected = [("600", False), ("150", True)] if release.version == "0.1.0" else [("750", False)]
+    assert [(grant["remaining"], grant["expires_at"] is None) for grant in grants] == expected
     assert await app.standing("debtor") == ("0", "0", "0")
     [row] = (await app.get("/api/v1/credits/usage", user_id="monthly", group_by="feature"))["rows"]
     assert row == {"key": None, "amount": "250", "count": 1}
