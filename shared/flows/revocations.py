@@ -40,8 +40,7 @@ async def repair_for(runtime: Runtime, revocation: Revocation) -> Repair | None:
         case ConsentChanged(account, record):
             rule = await find_rule(runtime.pool, account)
             consent = rule.consent if rule else None
-            is_same = consent is not None and consent.session == record.session
-            if consent and is_same and not (record.terms and record.terms.cover(consent.terms)):
+            if consent and consent.session == record.session and not consent.is_upheld_by(record):
                 what = rule_change(account, is_lowered=record.terms is not None)
                 return Repair(what, partial(limit_consent, runtime, account, record))
         case AccountClosed(account):

@@ -1,10 +1,9 @@
 """The way to Stripe's API. No call is ever made inside a database transaction."""
 
-from collections.abc import Awaitable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from datetime import datetime
 from email.utils import parsedate_to_datetime
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import msgspec
 import stripe
@@ -16,6 +15,7 @@ from shared.gateway import decode, facts, shapes
 from shared.gateway.calls import body_of, make_call, pages, patiently, read_answer
 from shared.gateway.consents import Consents
 from shared.gateway.event_types import EVENT_TYPES
+from shared.gateway.invoice_calls import list_invoices, void_invoice
 from shared.gateway.invoices import invoice_lines
 from shared.gateway.provisioning import Price, Provisioning
 from shared.gateway.reading import read
@@ -106,15 +106,11 @@ class Gateway:
         found = []
         for status in ("open", "uncollectible"):
             wanted = {"subscription": subscription_id, "status": status}
-            call = partial(self._list_invoices, wanted)
-            found += [each.id async for each in pages("invoices.list", call, shapes.Page[shapes.Expanded])]
+            found += [each.id async for each in list_invoices(self._api, wanted, shapes.Page[shapes.Expanded])]
         return found
 
-    def _list_invoices(self, wanted: dict[str, str], page: Any) -> Awaitable[stripe.StripeObject]:
-        return self._api.invoices.list_async(page | wanted)
-
     async def void_invoice(self, invoice_id: str) -> None:
-        await body_of("invoices.void", self._api.invoices.void_invoice_async(invoice_id))
+        await void_invoice(self._api, invoice_id)
 
     async def open_portal(self, customer: str, configuration: str, return_url: str) -> str:
         call = self._api.billing_portal.sessions.create_async(

@@ -10,6 +10,7 @@ from shared.gateway import decode, shapes
 from shared.gateway.calls import StripeRefused, body_of, pages, read_answer
 from shared.gateway.facts import TOP_UP_KEY, Decline, IssuedTopUp, TopUpInvoice, TopUpPayment
 from shared.gateway.faults import decline_of
+from shared.gateway.invoice_calls import list_invoices, void_invoice
 from shared.gateway.invoices import tax_of
 from shared.gateway.refusals import NotOurs
 from shared.gateway.sessions import Goods
@@ -110,17 +111,13 @@ class TopUpInvoices:
         if invoice.status == "draft":
             await body_of("invoices.delete", self._api.invoices.delete_async(invoice.id))
         else:
-            await body_of("invoices.void", self._api.invoices.void_invoice_async(invoice.id))
+            await void_invoice(self._api, invoice.id)
 
     # Asking
 
     async def find_draft(self, top_up: str, customer: str) -> str | None:
         """Find a draft whose creation response was lost. This lists invoices, because Stripe's search lags behind."""
-        drafts = pages(
-            "invoices.list",
-            lambda page: self._api.invoices.list_async(page | {"customer": customer, "status": "draft"}),
-            shapes.Page[shapes.Invoice],
-        )
+        drafts = list_invoices(self._api, {"customer": customer, "status": "draft"}, shapes.Page[shapes.Invoice])
         found = [draft.id async for draft in drafts if (draft.metadata or {}).get(TOP_UP_KEY) == top_up]
         return found[-1] if found else None
 
@@ -134,9 +131,7 @@ class TopUpInvoices:
 
     async def _list_issued(self, wanted: dict[str, Any], account: str | None) -> list[IssuedTopUp]:
         found = []
-        async for each in pages(
-            "invoices.list", lambda page: self._api.invoices.list_async(page | wanted), shapes.Page[shapes.Invoice]
-        ):
+        async for each in list_invoices(self._api, wanted, shapes.Page[shapes.Invoice]):
             owner, times = self._decoder.owner_of_top_up(each.metadata), each.status_transitions or shapes.Transitions()
             if each.status != "draft" and each.metadata and owner and account in (None, owner):
                 at = times.paid_at or times.finalized_at or each.created or wanted["created"]["gte"]

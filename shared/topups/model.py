@@ -12,7 +12,7 @@ from shared.catalog.model import Catalog
 from shared.core.credits import format_credits
 from shared.core.currencies import MINIMUM_CHARGES, format_money
 from shared.core.errors import Invalid, NotFound
-from shared.gateway.facts import Decline, Terms
+from shared.gateway.facts import ConsentRecord, Decline, Terms
 
 Status = Literal["needs_card", "active", "paused"]
 Reason = Literal[
@@ -48,6 +48,10 @@ class Consent(Struct, frozen=True):
     def is_of(self, rule: "Rule") -> bool:
         """Whether the rule still rests on this consent, though perhaps on lower terms."""
         return rule.consent is not None and rule.consent.session == self.session
+
+    def is_upheld_by(self, record: ConsentRecord) -> bool:
+        """Whether the record is of this consent, and allows all that it does."""
+        return record.session == self.session and record.terms is not None and record.terms.cover(self.terms)
 
     def is_open(self, now: datetime) -> bool:
         return self.given_at is None and now < self.asked_at + _LINK_LASTS

@@ -44,7 +44,7 @@ async def compare_with_stripe(runtime: Runtime, rule: Rule, *, with_history: boo
     consent, gateway = rule.consent, runtime.gateway
     assert consent is not None
     record, forgotten = await gateway.consents.read(consent.customer), []
-    if record and record.session == consent.session and record.terms and record.terms.cover(consent.terms):
+    if record and consent.is_upheld_by(record):
         record = None
     if with_history:
         since = int((month_of(runtime.clock.now()) - _PAYABLE_FOR).timestamp())
